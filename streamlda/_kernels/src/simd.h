@@ -1,0 +1,84 @@
+/* A vector of LANES doubles, and the few operations that C's operators do not give. */
+typedef double vec __attribute__((vector_size(LANES * 8)));
+typedef double unaligned __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
+typedef int64_t mask __attribute__((vector_size(LANES * 8)));
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL PRAGMA(GCC unroll 8)
+#define ZERO ((vec){0})
+#define AT(pointer) (*(unaligned *)(pointer))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+INLINE idx blocks_of(idx p) { return (p + LANES - 1) / LANES; }
+INLINE vec splat(double x) { return x - ZERO; }
+INLINE vec keep(mask where, vec x) { return (vec)(where & (mask)x); }
+INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
+INLINE vec magnitude(vec x) { return (vec)((mask)x & INT64_MAX); }
+
+/* not_below: a bit for each lane that is above the limit or NaN.
+ * load_some: the first `count` values, where 0 < count < LANES. */
+#if defined(USE_AVX512)
+INLINE vec root(vec x) { return _mm512_sqrt_pd(x); }
+INLINE double total(vec x) { return _mm512_reduce_add_pd(x); }
+INLINE unsigned not_below(vec x, vec limit) { return _mm512_cmp_pd_mask(x, limit, _CMP_NLE_UQ); }
+INLINE vec load_some(const double *x, idx count) {
+    return _mm512_maskz_loadu_pd((__mmask8)((1u << count) - 1), x);
+}
+#elif defined(USE_AVX2)
+INLINE vec root(vec x) { return _mm256_sqrt_pd(x); }
+INLINE double total(vec x) { return (x[0] + x[2]) + (x[1] + x[3]); }
+INLINE unsigned not_below(vec x, vec limit) {
+    return _mm256_movemask_pd(_mm256_cmp_pd(x, limit, _CMP_NLE_UQ));
+}
+INLINE vec load_some(const double *x, idx count) {
+    return (vec){x[0], count > 1 ? x[1] : 0, count > 2 ? x[2] : 0, 0};
+}
+#else
+INLINE vec root(vec x) { return (vec){sqrt(x[0]), sqrt(x[1])}; }
+INLINE double total(vec x) { return x[0] + x[1]; }
+INLINE unsigned not_below(vec x, vec limit) {
+    return (x[0] <= limit[0] ? 0 : 1) | (x[1] <= limit[1] ? 0 : 2);
+}
+INLINE vec load_some(const double *x, idx count) { return (vec){x[0], 0}; }
+#endif
+
+/* Block b of a row of p values, with zeros past its end. */
+INLINE vec load_block(const double *x, idx b, idx p) {
+    idx left = p - b * LANES;
+    if (left >= LANES) return AT(x + b * LANES);
+    return load_some(x + b * LANES, left);
+}
+
+INLINE double dot(const double *a, const vec *b, idx blocks) {
+    vec even = ZERO, odd = ZERO;
+    idx i = 0;
+    for (; i + 1 < blocks; i += 2) {
+        even += AT(a + i * LANES) * b[i];
+        odd += AT(a + (i + 1) * LANES) * b[i + 1];
+    }
+    if (i < blocks) even += AT(a + i * LANES) * b[i];
+    return total(even + odd);
+}
+
+/* Scratch memory on cache-line boundaries, all freed at once. */
+typedef struct {
+    void *pieces[16];
+    int count, failed;
+} Arena;
+
+static void *take(Arena *arena, idx count, size_t size) {
+    void *piece = malloc((size_t)count * size + 64);
+    if (!piece) {
+        arena->failed = 1;
+        return NULL;
+    }
+    arena->pieces[arena->count++] = piece;
+    return (char *)piece + (64 - (uintptr_t)piece % 64) % 64;
+}
+#define TAKE(arena, type, count) ((type *)take(arena, count, sizeof(type)))
+
+static idx release(Arena *arena, idx result) {
+    while (arena->count) free(arena->pieces[--arena->count]);
+    return result;
+}
