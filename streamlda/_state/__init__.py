@@ -1,0 +1,1 @@
+"""The immutable state, every operation that makes a new one, and its file format."""

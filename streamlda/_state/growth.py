@@ -1,0 +1,105 @@
+"""How the layout grows when a batch or a shard brings new features or categories."""
+
+from collections.abc import Sequence
+
+from streamlda._common import MAX_CATEGORIES, brief
+from streamlda._inputs.cells import first_row, joined
+from streamlda._inputs.layout import Layout, read_categories
+from streamlda._inputs.tables import Name, Table
+from streamlda._kernels.arrays import Array
+from streamlda._state.state import State
+
+_SCAN_ROWS = 2**16
+
+
+def with_features(layout: Layout, new: Sequence[Name], categorical: Sequence[Name]) -> Layout:
+    """A layout with more features. In `categorical`, an integer that is no name is a position."""
+    features = (*layout.features, *new)
+    known = set(features)
+    marked = {
+        features[item] if item not in known and item in range(len(features)) else item
+        for item in categorical
+    }
+    added = {name: () for name in new if name in marked}
+    return Layout(features, {**layout.categories, **added}, layout.named)
+
+
+def layout_for(state: State, table: Table) -> tuple[Layout, Array | None]:
+    """The layout that holds the state and the table, and its features' columns in the table."""
+    layout, settings = state.layout, state.settings
+    if not layout.features and not settings.fixed and table.names is None:
+        if state.patterns or not table.width:
+            raise ValueError("X needs columns, and they need names where earlier rows were dicts")
+        layout = with_features(Layout(named=False), range(table.width), settings.categorical)
+        for item in settings.categorical:
+            if item not in layout.index:
+                raise ValueError(f"`categorical` lists {brief(item)}, but X has no such column")
+    elif layout.named and table.names is not None and table.names != layout.features:
+        layout.warn_of_mismatch(table.names, "the batch")
+        new = [] if settings.fixed else [name for name in table.names if name not in layout.index]
+        if new:
+            if state.patterns and settings.incomplete != "estimate":
+                raise ValueError(
+                    f"column {brief(new[0])} is new, so it is missing in every earlier row. Give "
+                    '`features` to ignore it, or use incomplete="estimate" to learn it'
+                )
+            layout = with_features(layout, new, settings.categorical)
+    sources = layout.locate(table)
+    return (_with_categories(layout, table, sources) if layout.categories else layout), sources
+
+
+def _with_categories(layout: Layout, table: Table, sources: Array | None) -> Layout:
+    categories = dict(layout.categories)
+    for name in categories:
+        source = layout.index[name] if sources is None else int(sources[layout.index[name]])
+        for start in range(0, table.n_rows if source >= 0 else 0, _SCAN_ROWS):
+            labels, codes = read_categories(
+                table, source, start, min(start + _SCAN_ROWS, table.n_rows)
+            )
+
+            def place(
+                i: int, start: int = start, codes: Array = codes, source: int = source
+            ) -> str:
+                return table.place(start + first_row(codes, i), source)
+
+            categories[name] = joined(categories[name], labels, place)
+            if len(categories[name]) > MAX_CATEGORIES:
+                break
+    same = categories == layout.categories
+    return layout if same else Layout(layout.features, categories, layout.named)
+
+
+def union(states: Sequence[State]) -> Layout:
+    """The layout of a merge. Where some states have fixed features, only theirs count."""
+    layouts = [state.layout for state in states if state.layout.features]
+    if all(layout == layouts[0] for layout in layouts):
+        # Equality cannot tell a category True from a category 1, so those still go the long way.
+        if not layouts or not layouts[0].categories:
+            return layouts[0] if layouts else Layout()
+    elif not all(layout.named for layout in layouts):
+        unnamed = next(layout for layout in layouts if not layout.named)
+        if any(set(layout.features) != set(unnamed.features) for layout in layouts):
+            shapes = ", ".join(dict.fromkeys(brief(layout.features) for layout in layouts))
+            raise ValueError(
+                f"shards without column names must have the same columns, but these have {shapes}. "
+                "Give each Accumulator its `features`"
+            )
+    deciding = [state.layout for state in states if state.settings.fixed] or layouts
+    features = tuple(dict.fromkeys(name for layout in deciding for name in layout.features))
+    categories = {}
+    for name in features:
+        kinds = [layout.categories.get(name) for layout in layouts if name in layout.index]
+        if None in kinds and any(kind is not None for kind in kinds):
+            raise ValueError(
+                f"column {brief(name)} is categorical in one shard and numeric in another"
+            )
+        if None not in kinds:
+            values = [value for kind in kinds for value in kind or ()]
+            categories[name] = joined(
+                (), values, lambda _, name=name: f"a category of {brief(name)}"
+            )  # type: ignore[misc]
+    seen = layouts[0]
+    for layout in layouts[1:]:
+        seen.warn_of_mismatch(layout.features, "a shard")
+        seen = Layout(tuple(dict.fromkeys(seen.features + layout.features)))
+    return Layout(features, categories, all(layout.named for layout in layouts))

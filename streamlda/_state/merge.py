@@ -1,0 +1,62 @@
+"""Merging states."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamlda._common import MAX_CLASSES, brief
+from streamlda._inputs.cells import joined
+from streamlda._state.factor import Factor
+from streamlda._state.growth import union
+from streamlda._state.patterns import within_budget
+from streamlda._state.state import Settings, State
+
+
+def merge(states: Sequence[State]) -> State:
+    """The state of one pass over all their rows. The settings are the first's that has any."""
+    leading = next((s for s in states if s.patterns or s.settings != Settings()), states[0])
+    filled = [state for state in states if state.patterns]
+    if any(state.settings.per_class != leading.settings.per_class for state in filled):
+        raise ValueError("a shard with per_class=True cannot be merged with one without it")
+    counted = [state for state in states if state.patterns or state.settings.fixed]
+    layout = union(counted)
+    labels = [label for state in filled for label in state.classes]
+    classes = joined((), labels, lambda _: "a label of one shard")
+    if len(classes) > MAX_CLASSES:
+        raise ValueError(f"there are more than {MAX_CLASSES:,} classes, which is the limit")
+
+    patterns: dict[int, Factor] = {}
+    peaks = []
+    for state in filled:
+        state = state.recast(layout, classes)
+        for pattern, factor in state.patterns.items():
+            patterns[pattern] = patterns[pattern].merge(factor) if pattern in patterns else factor
+        if state.peaks is not None:
+            peaks.append(state.peaks)
+    names = [
+        name for state in states for name in state.settings.categorical if isinstance(name, str)
+    ]
+    settings = replace(
+        leading.settings,
+        fixed=any(state.settings.fixed for state in states),
+        categorical=tuple(dict.fromkeys([*leading.settings.categorical, *names])),
+    )
+    merged = State(
+        settings,
+        layout,
+        classes,
+        patterns,
+        n_rows=sum(state.n_rows for state in states),
+        dropped_rows=sum(state.dropped_rows for state in states),
+        folded_rows=sum(state.folded_rows for state in states),
+        decayed=any(state.decayed for state in states),
+        peaks=np.linalg.norm(peaks, axis=0) if peaks else None,
+    )
+    if settings.incomplete != "estimate" and not merged.is_complete:
+        lacking = layout.observed(min(patterns)).argmin()
+        raise ValueError(
+            f"column {brief(layout.features[lacking])} is missing in some rows of a shard, and "
+            f'the first shard has incomplete="{settings.incomplete}"'
+        )
+    return within_budget(merged)

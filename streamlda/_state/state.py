@@ -1,0 +1,127 @@
+"""The state: one factor for each pattern of observed features."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamlda._common import MAX_PATTERNS, brief
+from streamlda._inputs.cells import Label, positions
+from streamlda._inputs.layout import Layout, pattern_of
+from streamlda._inputs.tables import Name
+from streamlda._kernels.arrays import Array
+from streamlda._state.factor import Factor
+
+POLICIES = ("estimate", "drop", "error")
+PATTERN_BYTES = 12 * 2**20  # what the default budget of patterns aims at
+
+
+@dataclass(frozen=True)
+class Settings:
+    fixed: bool = False  # the features were given, and other columns are ignored
+    categorical: tuple[Name, ...] = ()
+    per_class: bool = False
+    incomplete: str = "estimate"
+    max_patterns: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.incomplete not in POLICIES:
+            raise ValueError(f"incomplete must be one of {POLICIES}, not {brief(self.incomplete)}")
+        budget = self.max_patterns
+        if budget is not None and (type(budget) is not int or not 0 <= budget <= MAX_PATTERNS):
+            raise ValueError(
+                f"max_patterns must be None or an integer from 0 to {MAX_PATTERNS:,}, "
+                f"not {brief(budget)}"
+            )
+
+
+class State(NamedTuple):
+    """Immutable, so that a failed update changes nothing and a reader needs no lock."""
+
+    settings: Settings
+    layout: Layout
+    classes: tuple[Label, ...] = ()
+    patterns: Mapping[int, Factor] = {}
+    n_rows: int = 0
+    dropped_rows: int = 0
+    folded_rows: int = 0
+    decayed: bool = False
+    # Once rows have been removed: each column's greatest length, and pivot, before a removal.
+    peaks: Array | None = None
+    # The estimate that overflowing patterns are folded by. It is a cache, and is not saved.
+    guide: Any = None
+
+    @property
+    def class_weights(self) -> Array:
+        return sum((f.weights for f in self.patterns.values()), np.zeros(len(self.classes)))
+
+    @property
+    def is_complete(self) -> bool:
+        return self.patterns.keys() <= {self.layout.complete}
+
+    @property
+    def budget(self) -> int:
+        """How many incomplete patterns are kept exactly."""
+        if self.settings.max_patterns is not None:
+            return self.settings.max_patterns
+        k, p = len(self.classes), max(self.layout.width, 1)
+        size = 8 * p * (2 * k + p * (k if self.settings.per_class else 1))
+        return min(max(PATTERN_BYTES // max(size, 1), 16), 4096)
+
+    def zeros(self, width: int) -> Factor:
+        return Factor.zeros(len(self.classes), width, self.settings.per_class)
+
+    def decay(self, factor: float) -> "State":
+        return self._replace(
+            patterns={pattern: f.scaled(factor) for pattern, f in self.patterns.items()},
+            decayed=self.decayed or (factor < 1 and bool(self.patterns)),
+            peaks=None if self.peaks is None else self.peaks * np.sqrt(factor),
+            guide=self.guide and self.guide._replace(weight=self.guide.weight * factor),
+        )
+
+    def recast(self, layout: Layout, classes: tuple[Label, ...]) -> "State":
+        """The same rows under other features, categories and classes.
+
+        A new feature was missing in every row so far, and a new category's indicator was zero.
+        """
+        if layout == self.layout and classes == self.classes:
+            return self
+        old, patterns = self.layout, dict[int, Factor]()
+        recast = self._replace(layout=layout, classes=classes, patterns=patterns, guide=None)
+        where = {key: column for column, key in enumerate(layout.keys)}
+        columns = np.array([where.get(key, -1) for key in old.keys], dtype=int)
+        features = np.array([old.index.get(name, -1) for name in layout.features], dtype=int)
+        class_positions = positions(classes, self.classes)
+        only_grew = classes == self.classes and layout.keys[: old.width] == old.keys
+        for old_pattern, factor in self.patterns.items():
+            pattern = pattern_of(np.append(old.observed(old_pattern), False)[features])
+            own = layout.columns_of(pattern)
+            if not (only_grew and len(own) == factor.width):
+                moved = columns[old.columns_of(old_pattern)]
+                moved = np.where(moved >= 0, np.searchsorted(own, moved), -1)
+                factor = factor.placed(class_positions, moved, recast.zeros(len(own)))
+            patterns[pattern] = patterns[pattern].merge(factor) if pattern in patterns else factor
+        if self.peaks is None:
+            return recast
+        peaks = np.zeros((2, layout.width))
+        peaks[:, columns[columns >= 0]] = self.peaks[:, columns >= 0]
+        return recast._replace(peaks=peaks)
+
+    def pruned(self) -> "State":
+        """Without the classes and categories that have no rows."""
+        layout = self.layout
+        if layout.categories:
+            used = np.zeros(layout.width, bool)
+            for pattern, factor in self.patterns.items():
+                used[layout.columns_of(pattern)] |= (factor.high[factor.weights > 0] != 0).any(
+                    axis=0
+                )
+            categories = {
+                name: tuple(c for c, u in zip(values, used[layout.spans[name]], strict=True) if u)
+                for name, values in layout.categories.items()
+            }
+            layout = Layout(layout.features, categories, layout.named)
+        weights = self.class_weights.tolist()
+        classes = tuple(c for c, weight in zip(self.classes, weights, strict=True) if weight > 0)
+        return self.recast(layout, classes)
