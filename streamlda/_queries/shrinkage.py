@@ -1,0 +1,144 @@
+"""Regularised covariances. Each form maps the factor of a covariance S to another factor."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from streamlda._common import NotEnoughDataError, brief, number_between
+from streamlda._kernels import triangles
+from streamlda._kernels.arrays import Array, column_norms
+
+
+class Covariance(NamedTuple):
+    factor: Array  # of S
+    dof: float
+    tolerance: Array  # the pivots that are only rounding
+    # Stands in for the standard deviation of a column that has none inside the classes: the total
+    # one, divided by √n so that it fades if the column goes on separating them perfectly.
+    stand_in: Array
+    usable: Array  # not constant, and not a reference category
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    gamma: float
+    _most: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", number_between("gamma", self.gamma, 0, self._most))
+
+    def _apply(self, s: Covariance) -> Array:
+        raise NotImplementedError
+
+
+class Identity(Shrinkage):
+    """(1 − γ)S + γ·(tr S / p)·I, which a plain number asks for."""
+
+    def _apply(self, s: Covariance) -> Array:
+        level = np.linalg.norm(s.factor) / np.sqrt(max(len(s.factor), 1))
+        return _blend(s.factor, 1 - self.gamma, np.full(len(s.factor), np.sqrt(self.gamma) * level))
+
+
+class Ridge(Shrinkage):
+    """S + γI, for any γ ≥ 0 in the features' squared units (Mkhadri's equation 4)."""
+
+    _most = 1e200
+
+    def _apply(self, s: Covariance) -> Array:
+        return _blend(s.factor, 1, np.full(len(s.factor), np.sqrt(self.gamma)))
+
+
+class Diagonal(Shrinkage):
+    """(1 − γ)S + γ·diag S, for γ in [0, 1]. The result does not depend on the features' units."""
+
+    def _apply(self, s: Covariance) -> Array:
+        spread = column_norms(s.factor)
+        varying = spread > s.tolerance
+        target = np.where(varying, spread, s.stand_in)
+        return _blend(s.factor * varying, 1 - self.gamma, np.sqrt(self.gamma) * target)
+
+
+class PeckVanNess(Shrinkage):
+    """The inverse is (1 − γ)·a·S⁻¹ + γ·b·I / tr S, for γ in [0, 1] (Mkhadri's equation 5).
+
+    With n degrees of freedom, a = (n − p − 1)/n and b = (np − 2)/n make the two terms unbiased.
+    It needs n > p + 1; with fewer rows use `"auto"`, `Diagonal` or `Ridge`.
+    """
+
+    def _apply(self, s: Covariance) -> Array:
+        columns = np.flatnonzero(s.usable)
+        spectrum, axes = invertible_spectrum(s.factor, s.tolerance, columns, s.dof)
+        a, b = unbiasing_constants(s.dof, len(columns))
+        inverse = (1 - self.gamma) * a / spectrum + self.gamma * b / spectrum.sum()
+        factor = np.zeros_like(s.factor)
+        factor[np.ix_(columns, columns)] = triangles.triangulate(axes / np.sqrt(inverse)[:, None])
+        return factor
+
+
+def unbiasing_constants(dof: float, p: int) -> tuple[float, float]:
+    return (dof - p - 1) / dof, (dof * p - 2) / dof
+
+
+def invertible_spectrum(
+    factor: Array, tolerance: Array, columns: Array, dof: float
+) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors (as rows) of S, where Peck and Van Ness's form exists."""
+    advice = 'shrinkage="auto", a float, Diagonal and Ridge work with any number of rows'
+    if dof <= len(columns) + 1:
+        raise NotEnoughDataError(
+            f"too few rows for Peck–Van Ness: {len(columns)} columns need more than "
+            f"{len(columns) + 1} degrees of freedom, and there are {dof:g}. {advice}"
+        )
+    triangle = triangles.reveal(triangles.select(factor, columns), tolerance[columns])
+    if not triangle.diagonal().all():
+        raise NotEnoughDataError(
+            f"Peck–Van Ness inverts the covariance, which is singular here. {advice}, at any rank"
+        )
+    _, values, axes = np.linalg.svd(triangle)
+    return values**2, axes
+
+
+def _blend(factor: Array, kept: float, diagonal: Array) -> Array:
+    # Into the diagonal, so that a factor of few rows costs little.
+    return triangles.stack(np.diag(diagonal), np.sqrt(kept) * factor[factor.any(axis=1)])
+
+
+def oas_intensity(s: Covariance) -> float:
+    """The oracle approximating intensity (Chen et al., 2010) of the correlation matrix."""
+    spread = column_norms(s.factor)
+    varying = spread > s.tolerance
+    unit = triangles.reveal(s.factor, s.tolerance)
+    unit = unit[unit.diagonal() > 0][:, varying] / spread[varying]
+    p = unit.shape[1]
+    excess = 2 * float((np.triu(unit.T @ unit, 1) ** 2).sum())
+    above, below = excess + p + p * p, (s.dof + 1) * excess
+    return above / below if above < below else 1.0
+
+
+def as_shrinkage(shrinkage: Any) -> Shrinkage | str | None:
+    if shrinkage is None or isinstance(shrinkage, Shrinkage):
+        return shrinkage
+    if isinstance(shrinkage, str):
+        if shrinkage == "auto":
+            return shrinkage
+        raise ValueError(
+            'shrinkage must be None, "auto", a number in [0, 1], or a Ridge, Diagonal or '
+            f"PeckVanNess, not {brief(shrinkage)}"
+        )
+    return Identity(number_between("shrinkage", shrinkage, 0, 1))
+
+
+def regularise(s: Covariance, shrinkage: Shrinkage | str | None) -> tuple[Array, Shrinkage | None]:
+    """The regularised factor, and the form that gave it."""
+    form = Diagonal(oas_intensity(s)) if isinstance(shrinkage, str) else shrinkage
+    return (s.factor if form is None else form._apply(s)), form
+
+
+def keeps_references(form: Shrinkage | None) -> bool:
+    """A form that adds to the diagonal makes every indicator count, so none is singled out."""
+    return form is not None and form.gamma > 0 and not isinstance(form, PeckVanNess)
+
+
+def public(form: Shrinkage | None) -> Shrinkage | float | None:
+    return form.gamma if isinstance(form, Identity) else form

@@ -1,0 +1,158 @@
+"""Walker's problem: solve S·a = d on any subset of the columns, from a factor of S.
+
+S may be singular. A column that earlier ones explain is aliased and gets zero, exactly as if the
+subset had been solved afresh, so it takes over when its twin is left out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from streamlda._common import lazy
+from streamlda._kernels import triangles
+from streamlda._kernels.arrays import Array, column_norms, padded
+
+METHODS = ("auto", "straightforward", "kittler", "golub")
+
+# Kittler's step multiplies rounding errors by about the variance inflation of the columns it
+# removes, and by the share of the separation that they held. Past this, Golub's method is used.
+RISK_LIMIT = 24.0
+# A method asked for by name may round worse, but not so much that the answer changes.
+NAMED_RISK_LIMIT = 1e5
+
+
+class Separation(NamedTuple):
+    """For a within scatter: tells a column that separates perfectly from one that is aliased."""
+
+    between: Array
+    tolerance: Array  # of the total scatter's pivots
+    floor: Array  # the pivot that a perfectly separating column gets
+
+    def select(self, columns: Array) -> "Separation":
+        return Separation(*(array.take(columns, axis=-1) for array in self))
+
+
+class Solution(NamedTuple):
+    coef: Array  # a row for each direction
+    distance: Array  # d'S⁻¹d for each direction
+    aliased: Array
+
+
+class Solver:
+    def __init__(
+        self,
+        factor: Array,
+        tolerance: Array,
+        directions: Array,
+        separation: Separation | None = None,
+    ) -> None:
+        self.factor = triangles.reveal(factor, tolerance)
+        self.tolerance, self.directions = tolerance, np.ascontiguousarray(directions)
+        self.separation, self.total = separation, None
+        self.aliased = null = self.factor.diagonal() == 0
+        self.regular = triangles.regular(self.factor)
+        if separation is not None and null.any():
+            total = triangles.stack(self.factor, separation.between)
+            total = triangles.reveal(total, separation.tolerance)
+            self.aliased = null & (total.diagonal() == 0)
+            if (null & ~self.aliased).any():
+                self.total = total
+                used = triangles.reveal(self.factor * ~self.aliased, tolerance)
+                floor = np.where(self.aliased, 1, separation.floor)
+                self.regular = used + np.diag(floor * (used.diagonal() == 0))
+
+    @lazy
+    def whitened(self) -> Array:
+        return triangles.whiten(self.regular, self.directions * ~self.aliased)
+
+    @lazy
+    def solution(self) -> Solution:
+        z = self.whitened
+        coef = np.ascontiguousarray(triangles.back_solve(self.regular, z))
+        return Solution(coef, np.einsum("kj,kj->k", z, z), self.aliased)
+
+    @lazy
+    def precision(self) -> Array:
+        """S⁻¹, with zeros for the aliased columns, and padded for the kernels."""
+        return padded(triangles.inverse_gram(self.regular) * ~self.aliased)
+
+    @lazy
+    def scatter(self) -> Array:
+        return self.regular.T @ self.regular
+
+    @lazy
+    def risk(self) -> Array:
+        """Each column's variance inflation; zero if aliased, infinite if the rank depends on it."""
+        risk = self.precision.diagonal() * column_norms(self.regular) ** 2
+        risk[_supports(self.factor, self.tolerance) & ~self.aliased] = np.inf
+        if self.total is not None and self.separation is not None:
+            risk[_supports(self.total, self.separation.tolerance)] = np.inf
+        return risk
+
+    @lazy
+    def reduction(self) -> tuple[object, ...]:
+        """The arguments that `score_linear` needs for rows with missing cells."""
+        rest: tuple[Array | None, ...] = (None, None, None)
+        if self.total is not None and self.separation is not None:
+            rest = (self.separation.floor, self.total, self.separation.tolerance)
+        gram = (self.precision, self.scatter, self.risk, RISK_LIMIT)
+        return (*gram, self.directions, self.factor, self.tolerance, *rest)
+
+    def select(self, columns: Array) -> "Solver":
+        """Golub's method: delete the other columns from the factor, and re-triangularise."""
+        if len(columns) == len(self.factor):
+            return self
+        return Solver(
+            triangles.select(self.factor, columns),
+            self.tolerance[columns],
+            self.directions[:, columns],
+            self.separation and self.separation.select(columns),
+        )
+
+    def solve(self, kept: Array, lost: Array, method: str = "auto") -> Solution:
+        """The solution on the `kept` columns. Whatever cannot be done safely goes to Golub."""
+        if not len(lost):
+            return self.solution
+        solution = None
+        if method == "straightforward":
+            solution = self._straightforward(kept, lost)
+        elif method == "kittler":
+            solution = self._kittler(kept, lost, NAMED_RISK_LIMIT)
+        elif method == "auto" and len(lost) <= 0.6 * len(self.factor):  # the measured crossover
+            solution = self._kittler(kept, lost, RISK_LIMIT)
+        return solution or self.select(kept).solution
+
+    def _kittler(self, kept: Array, lost: Array, limit: float) -> Solution | None:
+        """Kittler's step in block form: a − P[:, M]·P[M, M]⁻¹·a[M]."""
+        risk, (coef, distance, aliased) = self.risk[lost], self.solution
+        if risk.max() > limit or not len(kept):
+            return None
+        if not risk.all():
+            lost = lost[risk > 0]
+        if len(lost):
+            rows, removed = self.precision.take(lost, 0), coef.take(lost, 1)
+            _, step, info = lapack.dposv(rows.take(lost, 1), removed.T)
+            longest, distance = distance.max(), distance - (removed * step.T).sum(axis=1)
+            if info or distance.max() * limit < longest:
+                return None
+            coef = coef - step.T.dot(rows)[:, : coef.shape[1]]
+        return Solution(coef.take(kept, 1), distance, aliased[kept])
+
+    def _straightforward(self, kept: Array, lost: Array) -> Solution | None:
+        """A Cholesky factorisation of what remains of S."""
+        if np.isinf(self.risk[lost]).any() or not len(kept):
+            return None
+        block, aliased = self.scatter[np.ix_(kept, kept)], self.aliased[kept]
+        directions = self.directions[:, kept] * ~aliased
+        factor, coef, info = lapack.dposv(block, directions.T)
+        if info or (block.diagonal() > NAMED_RISK_LIMIT * factor.diagonal() ** 2).any():
+            return None
+        return Solution(coef.T, (coef.T * directions).sum(axis=1), aliased)
+
+
+def _supports(factor: Array, tolerance: Array) -> Array:
+    """Marks the columns that the null columns of a revealed factor are made of."""
+    null = factor.diagonal() == 0
+    slopes = triangles.back_solve(triangles.regular(factor), factor.T[null])
+    return (np.abs(slopes) * column_norms(factor) > 0.1 * tolerance[null, None]).any(axis=0)

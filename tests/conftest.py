@@ -1,0 +1,39 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from streamlda import _kernels
+from streamlda._kernels import reference
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+BUILT = _kernels.backend
+
+
+def pytest_sessionfinish(session):
+    """With STREAMLDA_STRICT set, as CI sets it, a skipped test fails the run."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("STREAMLDA_STRICT") and reporter.stats.get("skipped"):
+        reporter.write_line("\nSTREAMLDA_STRICT is set, and tests were skipped")
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(params=dict.fromkeys([*BUILT.variants(), "numpy"]))
+def every_kernel(request, monkeypatch):
+    """Run a test on each instruction set that this processor has, and on the NumPy fallback."""
+    if request.param == "numpy":
+        monkeypatch.setattr(_kernels, "backend", reference)
+        yield
+    else:
+        BUILT.select_variant(request.param)
+        yield
+        BUILT.select_variant(BUILT.variants()[0])
