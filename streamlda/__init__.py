@@ -6,6 +6,8 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from streamlda._api.accumulator import Accumulator
     from streamlda._api.config import show_config
+    from streamlda._api.least_squares import LeastSquares
+    from streamlda._api.selection import leave_one_out, select_shrinkage
     from streamlda._common import NotEnoughDataError
     from streamlda._queries.shrinkage import Diagonal, PeckVanNess, Ridge
     from streamlda._queries.walker import operation_counts
@@ -13,10 +15,13 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "Accumulator",
     "Diagonal",
+    "LeastSquares",
     "NotEnoughDataError",
     "PeckVanNess",
     "Ridge",
+    "leave_one_out",
     "operation_counts",
+    "select_shrinkage",
     "show_config",
 ]
 
@@ -24,6 +29,9 @@ __all__ = [
 _HOMES = {
     "Accumulator": "_api.accumulator",
     "Diagonal": "_queries.shrinkage",
+    "LeastSquares": "_api.least_squares",
+    "leave_one_out": "_api.selection",
+    "select_shrinkage": "_api.selection",
     "NotEnoughDataError": "_common",
     "PeckVanNess": "_queries.shrinkage",
     "Ridge": "_queries.shrinkage",

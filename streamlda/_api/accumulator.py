@@ -5,20 +5,37 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamlda._api.base import Stateful, empty_state, read_names
+from streamlda._api.base import Stateful, empty_state
 from streamlda._common import number_between
 from streamlda._inputs.cells import label_array
 from streamlda._inputs.tables import Name
 from streamlda._kernels.arrays import Array
+from streamlda._queries.canonical import Canonical, canonical
 from streamlda._queries.gaussian import Classifier, Gaussian, read_priors
 from streamlda._queries.quadratic import Quadratic, QuadraticClassifier
 from streamlda._queries.shrinkage import as_shrinkage
+from streamlda._queries.summary import Summary, summary
 from streamlda._queries.u_matrix import discriminant_u
+from streamlda._queries.view import View
 from streamlda._queries.walker import LDF, DerivedMap, Walker, check_method
 from streamlda._state.learn import learn
 from streamlda._state.merge import merge
 from streamlda._state.removal import remove
 from streamlda._state.shard import Shard
+
+
+def _walker(view: View) -> Walker:
+    return view.cached(Walker, lambda: Walker(view.moments))
+
+
+def _gaussian(view: View, shrinkage: Any = None, unbiased: bool = True) -> Gaussian:
+    options = as_shrinkage(shrinkage), bool(unbiased)
+    return view.cached((Gaussian, options), lambda: Gaussian(view.moments, *options))
+
+
+def _quadratic(view: View, shrinkage: Any, unbiased: bool, blend: float) -> Quadratic:
+    options = as_shrinkage(shrinkage), bool(unbiased), number_between("blend", blend, 0, 1)
+    return view.cached((Quadratic, options), lambda: Quadratic(view.class_moments, *options))
 
 
 class Accumulator(Stateful):
@@ -60,12 +77,12 @@ class Accumulator(Stateful):
     ) -> None:
         state = empty_state(
             features,
-            categorical=read_names(categorical, "categorical"),
+            categorical,
             per_class=bool(per_class),
             incomplete=incomplete,
             max_patterns=max_patterns,
         )
-        self._open(state)
+        self._restore(Shard(self._kind, state))
 
     def update(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn a batch, all or nothing, in O(p²) a row. A weight of 2 is the row twice."""
@@ -80,13 +97,6 @@ class Accumulator(Stateful):
         """
         with self._lock:
             self._state = remove(self._state, X, y, sample_weight)
-        return self
-
-    def decay(self, factor: float) -> Self:
-        """Multiply the weight of every row so far by a factor in (0, 1]."""
-        factor = number_between("factor", factor, 0, 1, ends="(]")
-        with self._lock:
-            self._state = self._state.decay(factor)
         return self
 
     def _merged(self, shards: list[Shard]) -> Shard:
@@ -138,15 +148,15 @@ class Accumulator(Stateful):
         `method` is "auto", "straightforward", "kittler" or "golub". It changes the cost and the
         rounding, and never the answer.
         """
-        return self._walker(Walker.ldf, missing, method)
+        return self._walker_map(Walker.ldf, missing, method)
 
     def derived_map(self, missing: Any = (), *, method: str = "auto") -> DerivedMap:
         """The two-class LDF rescaled to send the class means to −1 and +1, whatever is missing."""
-        return self._walker(Walker.derived_map, missing, method)
+        return self._walker_map(Walker.derived_map, missing, method)
 
-    def _walker(self, query: Any, missing: Any, method: str) -> Any:
+    def _walker_map(self, query: Any, missing: Any, method: str) -> Any:
         view = self._view
-        walker = view.cached(Walker, lambda: Walker(view.moments))
+        walker = _walker(view)
         key = view.state.layout.resolve(missing), check_method(method)
         return view.cached((query, key), lambda: query(walker, *key))
 
@@ -176,16 +186,40 @@ class Accumulator(Stateful):
             For the quadratic rule, the share of the pooled covariance in each class's.
         """
         view = self._view
-        moments = view.class_moments if quadratic else view.moments
-        options: tuple[Any, ...] = (as_shrinkage(shrinkage), bool(unbiased))
-        if quadratic:
-            options += (number_between("blend", blend, 0, 1),)
-        elif blend != 0:
+        if blend != 0 and not quadratic:
             raise ValueError("blend is for the quadratic rule: pass quadratic=True as well")
-        rule: Any = Quadratic if quadratic else Gaussian
-        key = moments.layout.resolve(missing), read_priors(priors, moments)
-        shared = view.cached((rule, options), lambda: rule(moments, *options))
-        return view.cached((rule, options, key), lambda: shared.classifier(*key))
+        rule: Any = (
+            _quadratic(view, shrinkage, unbiased, blend)
+            if quadratic
+            else _gaussian(view, shrinkage, unbiased)
+        )
+        key = view.state.layout.resolve(missing), read_priors(priors, rule.moments)
+        return view.cached((rule, key), lambda: rule.classifier(*key))
+
+    def error_rate(self, missing: Any = (), *, priors: Any = None, shrinkage: Any = None) -> float:
+        """The two-class `classifier`'s probability of error, if the estimates were the truth.
+
+        Compare missing sets to see what losing a sensor costs. With few rows it is optimistic.
+        """
+        view = self._view
+        rule = _gaussian(view, shrinkage)
+        return rule.error_rate(
+            view.state.layout.resolve(missing), read_priors(priors, rule.moments)
+        )
+
+    def canonical(
+        self, missing: Any = (), *, shrinkage: Any = None, unbiased: bool = True
+    ) -> Canonical:
+        """The canonical variates without the `missing` features, from a problem of order K − 1."""
+        view = self._view
+        key = _gaussian(view, shrinkage, unbiased), view.state.layout.resolve(missing)
+        return view.cached((canonical, key), lambda: canonical(*key))
+
+    def summary(self, missing: Any = ()) -> Summary:
+        """Standard errors, tests and distances without the `missing` features."""
+        view = self._view
+        key = _gaussian(view), _walker(view), view.state.layout.resolve(missing)
+        return view.cached((summary, key), lambda: summary(*key))
 
     def __repr__(self) -> str:
         state = self._state

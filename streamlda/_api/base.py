@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
-from streamlda._common import brief
+from streamlda._common import brief, number_between
 from streamlda._inputs.layout import Layout
 from streamlda._inputs.tables import Name, plain_names
 from streamlda._queries.view import View
@@ -35,8 +35,9 @@ def read_names(names: Any, argument: str) -> tuple[Name, ...]:
     return plain_names(names)
 
 
-def empty_state(features: Iterable[Name] | None, **settings: Any) -> State:
-    state = State(Settings(fixed=features is not None, **settings), Layout())
+def empty_state(features: Iterable[Name] | None, categorical: Any, **settings: Any) -> State:
+    categorical = read_names(categorical, "categorical")
+    state = State(Settings(features is not None, categorical, **settings), Layout())
     if features is None:
         return state
     if isinstance(features, int) or not (names := read_names(features, "features")):
@@ -55,10 +56,14 @@ class Stateful:
     metadata: dict[str, str]
     """Your own notes, saved with the state. A merge keeps the first shard's value of each key."""
 
-    def _open(self, state: State, metadata: Any = ()) -> None:
-        self._state, self._last_view = state, None  # type: State, View | None
+    def _restore(self, contents: shard.Shard) -> None:
+        if contents.kind != self._kind:
+            raise ValueError(
+                f"the shard file holds a {brief(contents.kind)} state, not a {self._kind!r} one"
+            )
+        self._state, self.metadata = contents.state, dict(contents.metadata)
+        self._last_view: View | None = None
         self._lock = threading.Lock()
-        self.metadata = dict(metadata)
         _alive.add(self)
 
     @property
@@ -83,6 +88,13 @@ class Stateful:
         """How many incomplete rows went past the budget of patterns, and were folded."""
         return self._state.folded_rows
 
+    def decay(self, factor: float) -> Self:
+        """Multiply the weight of every row so far by a factor in (0, 1]."""
+        factor = number_between("factor", factor, 0, 1, ends="(]")
+        with self._lock:
+            self._state = self._state.decay(factor)
+        return self
+
     def _shard(self) -> shard.Shard:
         return shard.Shard(self._kind, self._state, self.metadata)
 
@@ -91,13 +103,6 @@ class Stateful:
         instance = cls.__new__(cls)
         instance._restore(contents)
         return instance
-
-    def _restore(self, contents: shard.Shard) -> None:
-        if contents.kind != self._kind:
-            raise ValueError(
-                f"the shard file holds a {brief(contents.kind)} state, not a {self._kind!r} one"
-            )
-        self._open(contents.state, contents.metadata)
 
     def _merged(self, shards: list[shard.Shard]) -> shard.Shard:
         raise NotImplementedError

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from streamlda._common import brief
 from streamlda._inputs.cells import as_vector, to_numbers
@@ -128,3 +129,13 @@ class Gaussian:
             _references=self.references,
             _scorer=Scorer(self.solver, selection.kept, solution, self.origin, offset, share),
         )
+
+    def error_rate(self, missing: tuple[int, ...], priors: tuple[float, ...] | None) -> float:
+        """Mkhadri's equation 7, with priors: each class's scores are normal with one spread."""
+        self.moments.require_classes("error_rate", exactly_two=True)
+        rule = self.classifier(missing, priors)
+        scorer = rule._scorer
+        margins = scorer.solution.distance[0] / 2 + scorer.offset * [-1, 1]
+        spread = np.linalg.norm(self.covariance.factor[:, scorer.kept] @ rule.coef)
+        wrong = special.ndtr(-margins / spread) if spread > 0 else np.heaviside(-margins, 0.5)
+        return float(rule.priors @ wrong)

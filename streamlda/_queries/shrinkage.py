@@ -76,24 +76,25 @@ class PeckVanNess(Shrinkage):
         return factor
 
 
-def unbiasing_constants(dof: float, p: int) -> tuple[float, float]:
+def unbiasing_constants(dof: Any, p: int) -> tuple[Any, Any]:
     return (dof - p - 1) / dof, (dof * p - 2) / dof
 
 
 def invertible_spectrum(
-    factor: Array, tolerance: Array, columns: Array, dof: float
+    factor: Array, tolerance: Array, columns: Array, dof: float, spare: int = 1
 ) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors (as rows) of S, where Peck and Van Ness's form exists."""
+    """The eigenvalues and eigenvectors (as rows) of S, given more than p + `spare` degrees of freedom."""
+    what = "Peck–Van Ness" if spare > 0 else "leaving one out"
     advice = 'shrinkage="auto", a float, Diagonal and Ridge work with any number of rows'
-    if dof <= len(columns) + 1:
+    if dof <= len(columns) + spare or not len(columns):
         raise NotEnoughDataError(
-            f"too few rows for Peck–Van Ness: {len(columns)} columns need more than "
-            f"{len(columns) + 1} degrees of freedom, and there are {dof:g}. {advice}"
+            f"too few rows for {what}: {len(columns)} varying columns need more than "
+            f"{len(columns) + spare} degrees of freedom, and there are {dof:g}. {advice}"
         )
     triangle = triangles.reveal(triangles.select(factor, columns), tolerance[columns])
     if not triangle.diagonal().all():
         raise NotEnoughDataError(
-            f"Peck–Van Ness inverts the covariance, which is singular here. {advice}, at any rank"
+            f"{what} inverts the covariance, which is singular here. {advice}, at any rank"
         )
     _, values, axes = np.linalg.svd(triangle)
     return values**2, axes

@@ -23,3 +23,13 @@ def discriminant_u(moments: Moments) -> Array:
     rows = np.hstack([moments.between, np.sqrt(moments.weights)[:, None] * (targets - mean)])
     u[1:, 1:] = triangles.stack(u[1:, 1:], rows)
     return u
+
+
+def regression_u(moments: Moments, fit_intercept: bool) -> Array:
+    """The triangle of [1, X : y], or of [X : y]."""
+    first = np.sqrt(moments.weight) * np.r_[1, moments.origin[0]]
+    if not fit_intercept:
+        return triangles.stack(moments.within, first[None, 1:])
+    u = np.pad(moments.within, (1, 0))
+    u[0] = first
+    return u

@@ -71,7 +71,7 @@ def _with_categories(layout: Layout, table: Table, sources: Array | None) -> Lay
 
 def union(states: Sequence[State]) -> Layout:
     """The layout of a merge. Where some states have fixed features, only theirs count."""
-    layouts = [state.layout for state in states if state.layout.features]
+    layouts = [s.layout for s in states if s.layout.features and (s.patterns or s.settings.fixed)]
     if all(layout == layouts[0] for layout in layouts):
         # Equality cannot tell a category True from a category 1, so those still go the long way.
         if not layouts or not layouts[0].categories:

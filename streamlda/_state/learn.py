@@ -14,7 +14,7 @@ from streamlda._state.state import State
 
 # A batch is read in slices, so the memory used does not grow with it.
 SLICE_ROWS = 2**19
-SLICE_CELLS = 2**20
+SLICE_CELLS = 2**19
 
 
 def learn(state: State, X: Any, y: Any, sample_weight: Any = None) -> State:
@@ -26,9 +26,7 @@ def learn(state: State, X: Any, y: Any, sample_weight: Any = None) -> State:
         return state
     layout, sources = layout_for(state, table)
     in_place = table.matrix is not None and not layout.categories
-    step = (
-        SLICE_ROWS if in_place else max(min(SLICE_CELLS // max(layout.width, 1), SLICE_ROWS), 1024)
-    )
+    step = SLICE_ROWS if in_place else slice_rows(layout.width)
     before = state
     for start in range(0, n, step):
         stop = min(start + step, n)
@@ -37,23 +35,28 @@ def learn(state: State, X: Any, y: Any, sample_weight: Any = None) -> State:
         if layout is not state.layout or classes is not state.classes:
             state = state.recast(layout, classes)
         matrix, columns = layout.read(table, sources, start, stop)
-        state = _add(state, matrix, columns, codes, own_weights, start)
+        state = add_rows(state, matrix, columns, codes, own_weights, start)
     if state.n_rows == before.n_rows:
         return before._replace(dropped_rows=state.dropped_rows)
     grew = state.layout is not before.layout or state.classes is not before.classes
     return state.pruned() if grew and state.n_rows - before.n_rows < n else state
 
 
-def row_weights(sample_weight: Any, n: int) -> Array | None:
+def slice_rows(width: int) -> int:
+    """How many rows to convert at a time."""
+    return max(SLICE_CELLS // (width + 8), 1024)
+
+
+def row_weights(sample_weight: Any, n: int, name: str = "sample_weight") -> Array | None:
     """One weight for each row, not yet checked. A single number stands for them all."""
     if sample_weight is None:
         return None
     if isinstance(sample_weight, int | float | np.number):
         return np.broadcast_to(sample_weight, n)
-    return one_per_row(sample_weight, n, "sample_weight")
+    return one_per_row(sample_weight, n, name)
 
 
-def _add(
+def add_rows(
     state: State,
     matrix: Array,
     columns: Array | None,
@@ -61,6 +64,7 @@ def _add(
     weights: Array | None,
     start: int,
 ) -> State:
+    """Add a slice that begins at row `start` of its batch, and fits the layout and classes."""
     layout, n = state.layout, len(matrix)
     # A categorical feature with no category yet has no column that could be NaN.
     pattern = layout.complete
@@ -79,7 +83,7 @@ def _add(
     else:
         skipped[:] = 1
 
-    left, step = np.flatnonzero(skipped), max(SLICE_CELLS // max(layout.width, 1), 1024)
+    left, step = np.flatnonzero(skipped), slice_rows(layout.width)
     for first in range(0, len(left), step):
         rows = left[first : first + step]
         block = gather(matrix[rows], columns)

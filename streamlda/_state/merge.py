@@ -7,20 +7,20 @@ import numpy as np
 
 from streamlda._common import MAX_CLASSES, brief
 from streamlda._inputs.cells import joined
+from streamlda._inputs.layout import Layout
 from streamlda._state.factor import Factor
 from streamlda._state.growth import union
 from streamlda._state.patterns import within_budget
 from streamlda._state.state import Settings, State
 
 
-def merge(states: Sequence[State]) -> State:
+def merge(states: Sequence[State], layout: Layout | None = None) -> State:
     """The state of one pass over all their rows. The settings are the first's that has any."""
     leading = next((s for s in states if s.patterns or s.settings != Settings()), states[0])
     filled = [state for state in states if state.patterns]
     if any(state.settings.per_class != leading.settings.per_class for state in filled):
         raise ValueError("a shard with per_class=True cannot be merged with one without it")
-    counted = [state for state in states if state.patterns or state.settings.fixed]
-    layout = union(counted)
+    layout = layout or union(states)
     labels = [label for state in filled for label in state.classes]
     classes = joined((), labels, lambda _: "a label of one shard")
     if len(classes) > MAX_CLASSES:
@@ -51,6 +51,7 @@ def merge(states: Sequence[State]) -> State:
         dropped_rows=sum(state.dropped_rows for state in states),
         folded_rows=sum(state.folded_rows for state in states),
         decayed=any(state.decayed for state in states),
+        observations=sum(state.observations for state in states),
         peaks=np.linalg.norm(peaks, axis=0) if peaks else None,
     )
     if settings.incomplete != "estimate" and not merged.is_complete:

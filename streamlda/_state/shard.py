@@ -15,7 +15,7 @@ from streamlda._inputs.tables import plain_names
 from streamlda._kernels import MAX_VALUE
 from streamlda._kernels.arrays import Array
 from streamlda._state.factor import Factor
-from streamlda._state.state import Settings, State
+from streamlda._state.state import RESPONSE, Settings, State
 
 VERSION = 1
 # An array of four, whose first item is the format's name.
@@ -29,7 +29,7 @@ class Shard(NamedTuple):
     kind: str  # the class that it belongs to
     state: State
     metadata: Mapping[str, str] = {}
-    observations: float | None = None  # least squares only
+    fit_intercept: bool | None = None  # least squares only
 
 
 def encode(shard: Shard) -> bytes:
@@ -56,7 +56,8 @@ def encode(shard: Shard) -> bytes:
         "folded_rows": state.folded_rows,
         "decayed": state.decayed,
         "peaks": None if state.peaks is None else _bytes(state.peaks),
-        "observations": shard.observations,
+        "observations": float(state.observations),
+        "fit_intercept": shard.fit_intercept,
         "metadata": dict(sorted(shard.metadata.items())),
         "patterns": [
             {
@@ -183,7 +184,12 @@ def _read(body: Any) -> Shard:
         },
         _field(body, "named", bool),
     )
-    if not layout.named and (not names or names != tuple(range(len(names)))):
+    kind = _field(body, "kind", str)
+    regression = kind == "least_squares"
+    if regression and (names[-1:] != (RESPONSE,) or RESPONSE in layout.categories):
+        raise ValueError("its last feature is not the response")
+    numbered = names[: len(names) - regression]
+    if not layout.named and (not numbered or numbered != tuple(range(len(numbered)))):
         raise ValueError("unnamed features are not numbered from zero")
     settings = Settings(
         _field(body, "fixed", bool),
@@ -201,6 +207,7 @@ def _read(body: Any) -> Shard:
         dropped_rows=_count(body, "dropped_rows"),
         folded_rows=_count(body, "folded_rows"),
         decayed=_field(body, "decayed", bool),
+        observations=_field(body, "observations", float),
         peaks=_floats(body, "peaks", (2, layout.width), 0, _MAX_ENTRY) if has_peaks else None,
     )
     records = _field(body, "patterns", list)
@@ -216,10 +223,11 @@ def _read(body: Any) -> Shard:
     metadata = _field(body, "metadata", dict)
     if not all(type(item) is str for pair in metadata.items() for item in pair):
         raise ValueError("`metadata` is not all text")
-    observations = _field(body, "observations", float, None)
-    if observations is not None and not 0 <= observations <= _MAX_WEIGHT:
+    if not 0 <= state.observations <= _MAX_WEIGHT:
         raise ValueError("`observations` is out of range")
-    return Shard(_field(body, "kind", str), state, metadata, observations)
+    if regression and (state.classes not in ((), (0,)) or settings.per_class):
+        raise ValueError("a least-squares state has classes")
+    return Shard(kind, state, metadata, _field(body, "fit_intercept", bool if regression else None))
 
 
 def _read_pattern(record: Any, state: State) -> tuple[int, Factor]:

@@ -13,6 +13,7 @@ from streamlda._inputs.tables import Name
 from streamlda._kernels.arrays import Array
 from streamlda._state.factor import Factor
 
+RESPONSE = "(response)"  # the last feature of a least-squares state
 POLICIES = ("estimate", "drop", "error")
 PATTERN_BYTES = 12 * 2**20  # what the default budget of patterns aims at
 
@@ -47,6 +48,7 @@ class State(NamedTuple):
     dropped_rows: int = 0
     folded_rows: int = 0
     decayed: bool = False
+    observations: float = 0.0  # least squares only: the sample weights, without sigma
     # Once rows have been removed: each column's greatest length, and pivot, before a removal.
     peaks: Array | None = None
     # The estimate that overflowing patterns are folded by. It is a cache, and is not saved.
@@ -76,6 +78,7 @@ class State(NamedTuple):
         return self._replace(
             patterns={pattern: f.scaled(factor) for pattern, f in self.patterns.items()},
             decayed=self.decayed or (factor < 1 and bool(self.patterns)),
+            observations=self.observations * factor,
             peaks=None if self.peaks is None else self.peaks * np.sqrt(factor),
             guide=self.guide and self.guide._replace(weight=self.guide.weight * factor),
         )

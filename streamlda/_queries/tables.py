@@ -1,0 +1,99 @@
+"""Results as tables, for a terminal and for a notebook. Users' text stays text in both."""
+
+import html
+import io
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+def printable(text: object) -> str:
+    """Text with its control and direction-changing characters written as escapes."""
+    text = str(text)
+    if text.isprintable():
+        return text
+    return "".join(
+        c.encode("unicode_escape").decode()
+        if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") or c in _DIRECTIONS
+        else c
+        for c in text
+    )
+
+
+_DIRECTIONS = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return (
+            ""
+            if value != value
+            else f"{value:.0f}"
+            if 1e5 <= abs(value) < 1e12
+            else f"{value + 0:.5g}"
+        )
+    if isinstance(value, tuple):
+        return ", ".join(map(_cell, value))
+    return printable(value)
+
+
+class Table(NamedTuple):
+    """The first column names the rows."""
+
+    title: str
+    header: Sequence[Any]
+    rows: Sequence[Sequence[Any]]
+
+    @staticmethod
+    def of_columns(title: str, columns: dict[str, Iterable[Any]]) -> "Table":
+        return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
+
+    def text(self) -> str:
+        from rich import box, console, table, text
+
+        grid = table.Table(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+        )
+        for i, name in enumerate(self.header):
+            grid.add_column(text.Text(_cell(name)), justify="right" if i else "left")
+        for row in self.rows:
+            grid.add_row(*(text.Text(_cell(value)) for value in row))
+        out = io.StringIO()
+        console.Console(file=out, width=10**6, color_system=None, force_jupyter=False).print(grid)
+        return "\n".join([printable(self.title), *map(str.rstrip, out.getvalue().splitlines())])
+
+    def html(self) -> str:
+        def line(values: Sequence[Any], tag: str) -> str:
+            return (
+                "<tr>"
+                + "".join(f"<{tag}>{html.escape(_cell(v))}</{tag}>" for v in values)
+                + "</tr>"
+            )
+
+        head = (
+            f"<caption>{html.escape(self.title)}</caption><thead>{line(self.header, 'th')}</thead>"
+        )
+        return (
+            f"<table>{head}<tbody>{''.join(line(row, 'td') for row in self.rows)}</tbody></table>"
+        )
+
+
+class Printable:
+    """Prints as its `_tables`, followed by its notes."""
+
+    notes: tuple[str, ...] = ()
+
+    def _tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        notes = "\n".join(f"Note: {printable(note)}." for note in self.notes)
+        return "\n\n".join(filter(None, [*(table.text() for table in self._tables()), notes]))
+
+    def _repr_html_(self) -> str:
+        notes = [f"<p>Note: {html.escape(printable(note))}.</p>" for note in self.notes]
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        parts = "".join([table.html() for table in self._tables()] + notes)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{parts}</div>'
