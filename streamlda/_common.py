@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, Generic, TypeVar
 
@@ -67,3 +68,16 @@ class lazy(Generic[T]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.compute.__name__] = self.compute(instance)
         return value
+
+
+@contextmanager
+def extra(name: str) -> Iterator[None]:
+    """Around the imports that an extra provides: say how to install it if they fail."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {error.name or 'another package'}, which comes with an extra: "
+            f"pip install 'streamlda[{name}]'",
+            name=error.name,
+        ) from error

@@ -183,3 +183,19 @@ def test_readers_see_whole_states_and_writers_lose_nothing():
         assert_allclose(acc.ldf([1]).coef, expected, rtol=1e-9)
         assert acc.n_rows % 2000 == 0
     assert acc.n_rows == 121 * 2000
+
+
+@pytest.mark.parametrize("order", ["<", ">", "unaligned"])
+def test_arrays_straight_from_a_network_buffer(order):
+    def received(array):
+        if order == "unaligned":
+            return np.frombuffer(bytearray(1) + array.tobytes(), array.dtype, offset=1).reshape(
+                array.shape
+            )
+        return array.astype(array.dtype.newbyteorder(order))
+
+    X, y = sample()
+    acc, w = Accumulator().update(X, y, 0.5), np.full(len(y), 0.25)
+    acc.update(received(X), received(y), received(w))
+    acc.update(pd.DataFrame(received(X), copy=False), received(y), received(w))
+    assert_state(acc, X, y)

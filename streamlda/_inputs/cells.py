@@ -84,7 +84,7 @@ def read_weights(values: Array, start: int = 0) -> Array:
             f"sample_weight at row {start + row} is {weights[row]}: a weight must be finite, "
             f"not negative, and at most {MAX_WEIGHT:g}"
         )
-    return np.ascontiguousarray(weights)
+    return np.require(weights, requirements="CA")
 
 
 def kind_of(label: Label) -> str:
@@ -190,7 +190,7 @@ def read_labels(
     # Labels 0 to K-1 are their own codes. Read as unsigned, a negative one is out of range too.
     plain = counted and type(values) is np.ndarray and values.dtype == np.int64
     if plain and values.view(np.uint64).max() < len(known):
-        return known, np.ascontiguousarray(values)
+        return known, values if values.flags.carray else values.copy()
     labels, codes = factorise(values, lambda i: f"the label at row {start + i}")
     if None in labels:
         raise ValueError(

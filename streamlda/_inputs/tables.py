@@ -158,8 +158,25 @@ class FrameTable(Table):
             native = self.frame.to_native()
             kinds = [dtype.kind for dtype in native.dtypes]
             if all(kinds[column] in "fiub" for column in columns):
-                return native.iloc[start:stop, list(columns)].to_numpy(float, na_value=np.nan)
+                block = native.iloc[start:stop, list(columns)].to_numpy(float, na_value=np.nan)
+                return np.require(block, requirements="A")
         return super().numbers(columns, start, stop)
+
+
+class Rearranged(Table):
+    """A table's columns in another order, or with no order given, without their names."""
+
+    def __init__(self, table: Table, order: Sequence[int] | None = None) -> None:
+        self.table, self.order = table, order or range(table.width)
+        self.n_rows, self.width = table.n_rows, table.width
+        if order is not None and table.names is not None:
+            self.names = tuple(table.names[j] for j in order)
+
+    def values(self, column: int, start: int, stop: int) -> Array:
+        return self.table.values(self.order[column], start, stop)
+
+    def numbers(self, columns: Sequence[int], start: int, stop: int) -> Array:
+        return self.table.numbers([self.order[j] for j in columns], start, stop)
 
 
 def as_table(X: Any) -> Table:

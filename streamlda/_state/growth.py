@@ -84,8 +84,9 @@ def union(states: Sequence[State]) -> Layout:
                 f"shards without column names must have the same columns, but these have {shapes}. "
                 "Give each Accumulator its `features`"
             )
-    deciding = [state.layout for state in states if state.settings.fixed] or layouts
-    features = tuple(dict.fromkeys(name for layout in deciding for name in layout.features))
+    fixed = {name for state in states if state.settings.fixed for name in state.layout.features}
+    names = dict.fromkeys(name for layout in layouts for name in layout.features)
+    features = tuple(name for name in names if name in fixed or not fixed)
     categories = {}
     for name in features:
         kinds = [layout.categories.get(name) for layout in layouts if name in layout.index]

@@ -40,13 +40,18 @@ static Py_buffer *hold(Call *call, int at, int flags) {
     return view;
 }
 
+/* The element type. NumPy may spell out the native byte order; "=" means unaligned, and is refused. */
+static char type_of(const Py_buffer *view) {
+    const char type = view->format[view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>')];
+    return type == 'l' && view->itemsize == 8 ? 'q' : type;
+}
+
 /* A contiguous array of float64 ('d'), int64 ('q') or uint8 ('B'). `*size` may be ANY. */
 static void *sized(Call *call, int at, char kind, idx *size, int options) {
     if (call->failed || (options & OPTIONAL && call->args[at] == Py_None)) return NULL;
     Py_buffer *view = hold(call, at, PyBUF_C_CONTIGUOUS | (options & WRITE ? PyBUF_WRITABLE : 0));
     if (!view) return NULL;
-    const char format = view->format[0] == 'l' && view->itemsize == 8 ? 'q' : view->format[0];
-    if (format != kind) return refuse(call, "a kernel argument has the wrong type");
+    if (type_of(view) != kind) return refuse(call, "a kernel argument has the wrong type");
     if (*size == ANY) *size = view->len / view->itemsize;
     if (view->len != *size * view->itemsize) return refuse(call, "a kernel argument has the wrong size");
     return view->buf;
@@ -72,12 +77,12 @@ static Rows matrix(Call *call, int at, int columns) {
     Rows x = {0};
     Py_buffer *view = hold(call, at, PyBUF_STRIDES);
     if (!view) return x;
-    if (view->ndim != 2 || (view->format[0] != 'd' && view->format[0] != 'f')) {
+    if (view->ndim != 2 || (type_of(view) != 'd' && type_of(view) != 'f')) {
         refuse(call, "a kernel needs an aligned matrix of float32 or float64");
         return x;
     }
     x = (Rows){view->buf, view->shape[0], view->shape[1], view->strides[0], view->strides[1],
-               view->format[0] == 'f', NULL, NULL};
+               type_of(view) == 'f', NULL, NULL};
     idx count = ANY;
     if (columns != ANY && (x.columns = indices(call, columns, &count, -1, x.p))) x.p = count;
     return x;
