@@ -3,6 +3,7 @@
 Everything stays in factor form, so a constant, a duplicate or a set of indicators needs no ridge.
 """
 
+from collections import deque
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from streamlda._state.evidence import EXACT_RISK, FOLDING_RISK, Completer, Evide
 TOLERANCE = 1e-9  # on the distance to the limit, in standard deviations
 MAX_STEPS = 1000
 MAX_SEPARATIONS = 16
+MEMORY = 20  # steps that Anderson mixing looks back on
 
 
 class Start(NamedTuple):
@@ -180,29 +182,34 @@ class Problem:
     def _iterate(
         self, prior: float, warm: Solution | None, steps: int, cautious: bool = False
     ) -> Solution:
-        """SQUAREM (Varadhan and Roland, 2008): extrapolate two steps, and keep it if no worse."""
+        """EM with Anderson mixing: the recent steps predict the limit, which is kept if no worse."""
         begin = warm if warm is not None and (warm.prior > 0) == (prior > 0) else self.start
         point = np.vstack([begin.means, begin.factor]) / self.scale
-        reach, length, converged = 4.0, 1.0, False
-        first, _ = self._step(point, prior)
-        for _ in range(0, steps, 4):
+        first, objective = self._step(point, prior)
+        images: deque[Array] = deque(maxlen=max(min(MEMORY, 2**23 // max(point.size, 1)), 3))
+        changes, converged = images.copy(), False
+        reach = 4.0  # the longest jump, in EM steps: it grows while jumps succeed
+        for _ in range(steps):
+            images.append(first)
+            changes.append((first - point).ravel())
+            jump = _mixed(images, changes) - first
+            length = np.linalg.norm(jump) / max(np.linalg.norm(changes[-1]), 1e-300)
             converged = self._settled(point, first, max(self.slowness, length))
             if converged or (cautious and self._collapsed(first[self.classes :] * self.scale)):
                 break
-            second, objective = self._step(first, prior)
-            change, bend = first - point, second - 2 * first + point
-            length = np.linalg.norm(change) / max(np.linalg.norm(bend), 1e-300)
-            length = min(max(length, 1.0), reach)
+            trial = first + jump * min(1, reach / max(length, 1e-300))
             try:
-                point, _ = self._step(point + 2 * length * change + length**2 * bend, prior)
-                first, reached = self._step(point, prior)
+                image, reached = self._step(trial, prior)
             except ValueError:  # the jump left the range of float64
                 reached = np.inf
-            if reached <= objective + 0.1 * self.start.row_weight + 1e-12 * abs(objective):
-                reach *= 4 if length == reach else 1
+            if reached <= objective + 1e-7 * self.start.row_weight + 1e-12 * abs(objective):
+                point, first, objective = trial, image, reached
+                reach *= 2 if length > reach else 1
             else:
-                reach = max(length / 4, 1.0)
-                point, (first, _) = second, self._step(second, prior)
+                reach = max(min(length, reach) / 4, 1.0)
+                point, (first, objective) = first, self._step(first, prior)
+                images.clear()
+                changes.clear()
         means, factor = np.split(first * self.scale, [self.classes])
         return Solution(
             means, factor, prior, converged and not (cautious and self._collapsed(factor))
@@ -216,6 +223,17 @@ class Problem:
         # A pivot that is small and still falling is heading for an exact dependency.
         falling = change[self.classes :].diagonal() > 1e-6 * pivots + 1e-14
         return bool((change <= limit).all() and not falling.any())
+
+
+def _mixed(images: deque[Array], changes: deque[Array]) -> Array:
+    """The combination of the recent results whose combined change is least."""
+    if len(images) < 2:
+        return images[-1]
+    differences = np.diff(changes, axis=0)
+    lengths = np.linalg.norm(differences, axis=1) + 1e-300
+    unit = differences / lengths[:, None]
+    mix = np.linalg.solve(unit @ unit.T + 1e-12 * np.eye(len(unit)), unit @ changes[-1]) / lengths
+    return images[-1] - np.tensordot(mix, np.diff(images, axis=0), 1)
 
 
 def _separated(factor: Array, first: Array, second: Array, tolerance: Array) -> Array:
