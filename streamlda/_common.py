@@ -2,6 +2,7 @@
 
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -81,3 +82,19 @@ def extra(name: str) -> Iterator[None]:
             f"pip install 'streamlda[{name}]'",
             name=error.name,
         ) from error
+
+
+def printable(text: object) -> str:
+    """Text with its control and direction-changing characters written as escapes."""
+    text = str(text)
+    if text.isprintable():
+        return text
+    return "".join(
+        c.encode("unicode_escape").decode()
+        if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") or c in _DIRECTIONS
+        else c
+        for c in text
+    )
+
+
+_DIRECTIONS = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))

@@ -58,19 +58,21 @@ class Stream(Generic[S]):
     def learn(self, X: Any, y: Any, w: Any) -> None:
         table, target = as_table(X), self._target
         n, before = table.n_rows, target._state
+        if isinstance(table, RecordTable):
+            table = _in_name_order(table, before)
         if self.rate < 1 and n:
             given = row_weights(1.0 if w is None else w, n)
             assert given is not None
             w = read_weights(given) * self.rate ** np.arange(n - 1, -1, -1)
         if self.rate == 1 or not n:
-            target.update(_in_name_order(table, before), y, w)
+            target.update(table, y, w)
         elif n == 1 and len(before.patterns) > 1 and self.growth < 1.1 * self.rate:
-            target.update(_in_name_order(table, before), y, w * self.growth / self.rate)
+            target.update(table, y, w * self.growth / self.rate)
             self.growth /= self.rate
         else:
             # On a copy, so that a refused batch does not leave its decay behind.
             trial = target.copy().decay(max(self.rate**n / self.growth, 1e-300))
-            target._state = trial.update(_in_name_order(table, before), y, w)._state
+            target._state = trial.update(table, y, w)._state
             self.growth = 1.0
         self._learnt(before, n)
 

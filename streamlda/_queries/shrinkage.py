@@ -130,6 +130,22 @@ def as_shrinkage(shrinkage: Any) -> Shrinkage | str | None:
     return Identity(number_between("shrinkage", shrinkage, 0, 1))
 
 
+def parse_shrinkage(text: str | None) -> Shrinkage | str | None:
+    """A shrinkage as the command line and the service spell it."""
+    if text in (None, "auto"):
+        return text
+    forms = {"": Identity, "ridge": Ridge, "diagonal": Diagonal, "peck-van-ness": PeckVanNess}
+    name, _, number = str(text).rpartition(":")
+    try:
+        form, gamma = forms[name], float(number)
+    except (KeyError, ValueError):
+        raise ValueError(
+            "shrinkage must be auto, a number from 0 to 1, ridge:G, diagonal:G or "
+            f"peck-van-ness:G, not {brief(text)}"
+        ) from None
+    return form(gamma)
+
+
 def regularise(s: Covariance, shrinkage: Shrinkage | str | None) -> tuple[Array, Shrinkage | None]:
     """The regularised factor, and the form that gave it."""
     form = Diagonal(oas_intensity(s)) if isinstance(shrinkage, str) else shrinkage

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from streamlda._common import NotEnoughDataError, lazy, number_between
 from streamlda._kernels import triangles
@@ -122,6 +123,21 @@ class Summary(Printable, Immutable):
         coef = (parts[0] + parts[1]) * over
         between, within = (((rows @ coef) ** 2).sum() for rows in (m.between, m.within))
         return SizeAndShape(parts[0], parts[1], coef, float(between / (between + within)))
+
+    def _intervals(self) -> tuple[Array, Array]:
+        """Coefficients to plot, and the half-widths of their 95% intervals."""
+        if self.coef is not None and self.stderr is not None and self.anova is not None:
+            return self.coef[None], self.stderr[None] * special.stdtrit(
+                self.anova.residual_df, 0.975
+            )
+        # By the delta method, from the normal means and the Wishart scatter.
+        m, dof = self._moments, self._moments.divisor()
+        precision = self.within_inverse * dof
+        coef = m.centred @ precision
+        shares = 1 / m.weights - 1 / m.weight + (coef * m.centred).sum(axis=1) / dof
+        return coef, special.ndtri(0.975) * np.sqrt(
+            np.outer(shares, precision.diagonal()) + coef**2 / dof
+        )
 
     def _tables(self) -> list[Table]:
         tables = []

@@ -2,27 +2,12 @@
 
 import html
 import io
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-
-def printable(text: object) -> str:
-    """Text with its control and direction-changing characters written as escapes."""
-    text = str(text)
-    if text.isprintable():
-        return text
-    return "".join(
-        c.encode("unicode_escape").decode()
-        if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") or c in _DIRECTIONS
-        else c
-        for c in text
-    )
-
-
-_DIRECTIONS = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
+from streamlda._common import printable
 
 
 def _cell(value: Any) -> str:

@@ -1,0 +1,109 @@
+"""`evaluate`."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamlda._api.accumulator import Accumulator
+from streamlda._cli.rows import Batch, Options, Rows, with_remembered
+from streamlda._cli.rules import rule_of
+from streamlda._common import brief
+from streamlda._files.numbers import text_of
+from streamlda._files.source import Source
+from streamlda._kernels.arrays import Array, gather
+from streamlda._queries.tables import Printable, Table
+
+_MOST_SHOWN = 60  # classes in a printed confusion matrix
+_MOST_LABELS = 2000
+
+
+def predicted_text(rule: Any, X: Any) -> Array:
+    texts = np.array([text_of(label) for label in rule.classes.tolist()], dtype=object)
+    return texts[np.searchsorted(rule.classes, rule.predict(X))]
+
+
+class Evaluation(Printable):
+    def __init__(self, acc: Accumulator, options: Options) -> None:
+        self.rule, self.file = rule_of(acc, options), options["file"]
+        self.rows = Rows(with_remembered(options, acc), acc, labelled=True)
+        self.rows.use(acc, self.rule.features or None)
+        self.classes = [text_of(label) for label in acc.classes.tolist()]
+        self.pairs, self.gaps = Counter[tuple[str, str]](), Counter[tuple[int, bool]]()
+
+    def run(self) -> Iterator[Batch]:
+        """Count each batch, and pass it on."""
+        for batch in filter(None, self.rows.batches(Source(self.file))):
+            assert batch.y is not None
+            with batch.located():
+                predicted = predicted_text(self.rule, batch.X)
+            self.pairs.update(zip(batch.y, predicted, strict=True))
+            self.gaps.update(
+                zip(self._gaps(batch).tolist(), (predicted == batch.y).tolist(), strict=True)
+            )
+            yield batch
+        self.rows.warn_of_skipped()
+        if not self.pairs:
+            raise ValueError(f"{self.file}: no row has a label in {brief(self.rows.plan.label)}")
+        self.unknown = sorted({label for label, _ in self.pairs}.difference(self.classes))
+        if self.unknown:
+            self.notes = (
+                f"the state has no class {brief(self.unknown)}, so those rows count as errors",
+            )
+
+    def _gaps(self, batch: Batch) -> Array:
+        """How many of the rule's features each row lacks."""
+        selection = self.rule._selection
+        firsts = np.unique(selection.layout.owners, return_index=True)[1]
+        seen = selection.map(
+            batch.X, lambda *rows: (~np.isnan(gather(*rows)[:, firsts])).sum(axis=1), 1, 1
+        )
+        return len(self.rule.features) - seen
+
+    def results(self) -> dict[str, Any]:
+        labels, gaps = self.classes + self.unknown, self.gaps
+        sizes = {count: gaps[count, True] + gaps[count, False] for count, _ in sorted(gaps)}
+        return {
+            "rows": self.pairs.total(),
+            "accuracy": sum(gaps[count, True] for count in sizes) / self.pairs.total(),
+            "unlabelled": self.rows.unlabelled,
+            "classes": labels,
+            "confusion": [[self.pairs[a, b] for b in labels] for a in labels]
+            if len(labels) <= _MOST_LABELS
+            else None,
+            "by_missing_cells": [
+                {"missing": c, "rows": n, "accuracy": gaps[c, True] / n} for c, n in sizes.items()
+            ],
+        }
+
+    def _tables(self) -> list[Table]:
+        results = self.results()
+        tables = [
+            Table(
+                "Accuracy", ["rows", "accuracy"], [(results["rows"], f"{results['accuracy']:.4f}")]
+            )
+        ]
+        if len(results["classes"]) <= _MOST_SHOWN:
+            rows = [
+                (label, *row[: len(self.classes)])
+                for label, row in zip(results["classes"], results["confusion"], strict=True)
+            ]
+            tables.append(
+                Table("Confusion (a row for each true class)", ["class", *self.classes], rows)
+            )
+        rows = [
+            (r["missing"], r["rows"], f"{r['accuracy']:.4f}") for r in results["by_missing_cells"]
+        ]
+        return [
+            *tables,
+            Table("Accuracy by number of missing cells", ["missing", "rows", "accuracy"], rows),
+        ]
+
+
+def evaluate(options: Options) -> None:
+    evaluation = Evaluation(Accumulator.load(options["state"]), options)
+    for _ in evaluation.run():
+        pass
+    print(json.dumps(evaluation.results()) if options["as_json"] else evaluation)

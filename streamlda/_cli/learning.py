@@ -1,0 +1,181 @@
+"""`fit` and `update`."""
+
+import math
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from streamlda._api.accumulator import Accumulator
+from streamlda._api.online import Stream
+from streamlda._cli.labels import unified
+from streamlda._cli.outputs import check_output, locked
+from streamlda._cli.rows import READING, Batch, Options, Rows, remembered, with_remembered
+from streamlda._common import brief, printable, warn
+from streamlda._files.plan import MISSING_MARKS, folded, matched, tidy
+from streamlda._files.source import Source, StoppedError
+from streamlda._inputs.layout import Layout
+from streamlda._state.state import State
+
+CHECKPOINT_SECONDS = 30.0
+
+
+class Pending:
+    """The rows read since the last save, as a state of their own."""
+
+    def __init__(self, like: Accumulator, half_life: float | None) -> None:
+        state = like._state
+        layout = Layout(
+            state.layout.features, dict.fromkeys(state.layout.categories, ()), state.layout.named
+        )
+        self.stream = Stream(
+            Accumulator._from_shard(like._shard()._replace(state=State(state.settings, layout))),
+            half_life,
+        )
+        self.rows, self.since = 0, time.monotonic()
+
+    def add(self, batch: Batch) -> None:
+        with batch.located():
+            self.stream.learn(batch.X, batch.y, batch.weights)
+        self.rows += batch.chunk.n
+
+
+def say_saved(path: str, acc: Accumulator, added: int | None = None) -> None:
+    counts = [f"{acc.n_rows:,} rows" + ("" if added is None else f" ({added:,} new)")]
+    counts += [f"{len(acc.classes):,} classes", f"{len(acc.features):,} features"]
+    counts += [f"{acc.dropped_rows:,} incomplete rows dropped"] * bool(acc.dropped_rows)
+    print(f"{printable(path)}: {', '.join(counts)}", file=sys.stderr)
+
+
+def _warn_of_odd_classes(acc: Accumulator, before: Accumulator) -> None:
+    old = set(map(str, before.classes))
+    spellings: dict[str, str] = {}
+    for label in acc.classes.tolist():
+        if isinstance(label, str):
+            if label not in old and label.lower() in map(str.lower, MISSING_MARKS):
+                warn(
+                    f"{label!r} is taken as a class. If it means no label, use --unlabelled {label}"
+                )
+            twin = spellings.setdefault(folded(label).removesuffix(".0"), label)
+            if twin != label and len(label) > 1 and not {twin, label} <= old:
+                warn(f"{brief(twin)} and {brief(label)} are taken as different classes")
+
+
+def fit(options: Options) -> None:
+    output, paths = options["output"], options["files"]
+    check_output(output, options["force"], paths)
+    features = [tidy(name) for name in options["features"]]
+    empty = Accumulator(
+        features or None,
+        categorical=matched([tidy(name) for name in options["categorical"]], features),
+        **{key: options[key] for key in ("per_class", "incomplete", "max_patterns")},
+    )
+    rows, pending = (
+        Rows(options, empty, labelled=True, learning=True),
+        Pending(empty, options["half_life"]),
+    )
+    met: set[str] = set()
+    for path in paths:
+        for batch in filter(None, rows.batches(Source(path))):
+            pending.add(batch)
+        met |= rows.plan.met
+    rows.warn_of_skipped()
+    (acc,) = unified([pending.stream.target], from_text=True)
+    if not acc.n_rows:
+        cause = (
+            "every row is incomplete"
+            if acc.dropped_rows
+            else f"no row has a label in {brief(options['label'])} and a positive weight"
+        )
+        raise ValueError(f"there is nothing to learn in {', '.join(paths)}: {cause}")
+    if not acc.features:
+        raise ValueError(
+            f"there is no feature in {', '.join(paths)}: every other column is ignored"
+        )
+    for key in "features", "categorical", "ignore":
+        for name in set(matched([tidy(name) for name in options[key]], met)) - met:
+            raise ValueError(f"--{key} names {brief(name)}, but no file has that column")
+    _warn_of_odd_classes(acc, empty)
+    acc.metadata[READING] = remembered(options)
+    with locked(output):
+        check_output(output, options["force"])
+        acc.save(output)
+    say_saved(output, acc)
+
+
+class Update:
+    """Reads without the lock, then merges into whatever the file holds by then."""
+
+    def __init__(self, options: Options) -> None:
+        self.path, self.first = options["state"], Accumulator.load(options["state"])
+        self.options = with_remembered(options, self.first)
+        self.rows = Rows(self.options, self.first, labelled=True, learning=True)
+        self.latest, self.pending = self.first, Pending(self.first, options["half_life"])
+        self.decay, self.added, self.stopping = options["decay"], 0, False
+        self.asked = bool(options["checkpoint_rows"] or options["checkpoint_seconds"])
+
+    def save(self) -> None:
+        pending = self.pending
+        if pending.rows or self.decay < 1:
+            with locked(self.path):
+                old, new = unified(
+                    [Accumulator.load(self.path), pending.stream.target], from_text=True
+                )
+                merged = (
+                    old.decay(max(self.decay * pending.stream.rate**pending.rows, 1e-300)) + new
+                )
+                merged.metadata.setdefault(READING, remembered(self.options))
+                merged.save(self.path)
+            self.latest, self.decay, self.added = merged, 1.0, self.added + new.n_rows
+        self.pending = Pending(self.latest, self.options["half_life"])
+
+    def read(self, path: str) -> None:
+        source = Source(path, lambda: self.stopping)
+        if source.size is not None:
+            for batch in filter(None, self.rows.batches(source)):
+                self.pending.add(batch)
+            return
+        most_rows = self.options["checkpoint_rows"] or math.inf
+        most_seconds = self.options["checkpoint_seconds"] or CHECKPOINT_SECONDS
+        with self._stopping_on_signals():
+            try:
+                for item in self.rows.batches(source):
+                    if item:
+                        self.pending.add(item)
+                    overdue = time.monotonic() - self.pending.since >= most_seconds
+                    if self.pending.rows >= most_rows or (overdue and self.pending.rows):
+                        self.save()
+            except StoppedError:
+                self.save()
+            except ValueError as error:
+                # What an endless pipe has sent cannot be read again. A short one is like a file.
+                if not (self.asked or self.added):
+                    raise
+                self.save()
+                raise ValueError(f"{error}. The first {self.added:,} rows were saved") from None
+
+    @contextmanager
+    def _stopping_on_signals(self) -> Iterator[None]:
+        def stop(*_: object) -> None:
+            self.stopping = True
+
+        before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+
+def update(options: Options) -> None:
+    job = Update(options)
+    for path in options["files"]:
+        if not job.stopping:
+            job.read(path)
+    if job.rows.unlabelled and not job.added + job.pending.rows:
+        raise ValueError(f"no row has a label in {brief(job.options['label'])}")
+    job.save()
+    job.rows.warn_of_skipped()
+    _warn_of_odd_classes(job.latest, job.first)
+    say_saved(job.path, job.latest, job.added)

@@ -1,0 +1,32 @@
+"""Guarding the files that commands write."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock
+
+
+def locked(path: str) -> BaseFileLock:
+    """Held from reading a state to replacing it. The system frees it if its holder dies."""
+    target = Path(os.path.realpath(path))
+    return FileLock(target.with_name(f".{target.name[:200]}.lock"))
+
+
+def is_among(path: str, others: Iterable[str | None]) -> bool:
+    return os.path.exists(path) and any(
+        o and os.path.exists(o) and os.path.samefile(path, o) for o in others
+    )
+
+
+def check_output(path: str, force: bool, inputs: Iterable[str | None] = ()) -> None:
+    if path == "-" or os.path.isdir(path):
+        raise ValueError(f"-o needs the name of a file, not {path}")
+    if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
+        raise ValueError(f"{path}: its folder does not exist")
+    if is_among(path, inputs):
+        raise ValueError(f"{path} is an input, and would be overwritten")
+    if os.path.exists(path) and not force:
+        raise ValueError(
+            f"{path} exists. Use --force to replace it, or `streamlda update` to add to it"
+        )

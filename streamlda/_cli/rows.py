@@ -1,0 +1,223 @@
+"""A command's files as batches that the library takes."""
+
+import json
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamlda._api.accumulator import Accumulator
+from streamlda._cli.labels import CLASSES, respelt, values_of
+from streamlda._common import brief, printable, warn
+from streamlda._files.numbers import Numbers, as_text, rows_of, text_of
+from streamlda._files.plan import MISSING_MARKS, Chunk, Plan, tidy
+from streamlda._files.reader import read
+from streamlda._files.source import FileError, Source
+from streamlda._inputs.tables import ArrayTable, ColumnTable, Table
+from streamlda._kernels.arrays import Array
+
+Options = dict[str, Any]
+READING = "streamlda.reading"  # the metadata that remembers how the first files were read
+_REMEMBERED = {
+    "label": str,
+    "weight": str,
+    "ignore": list,
+    "na": list,
+    "no_default_na": bool,
+    "unlabelled": list,
+}
+
+
+def with_remembered(options: Options, acc: Accumulator) -> Options:
+    """The options, with those that the state remembers added. Lists of names and marks join."""
+    try:
+        saved = dict(json.loads(acc.metadata.get(READING, "{}")))
+    except (ValueError, TypeError, RecursionError):
+        saved = {}
+    options = dict(options)
+    for key, kind in _REMEMBERED.items():
+        old = saved.get(key) if isinstance(saved.get(key), kind) else None
+        if key in ("ignore", "na"):
+            options[key] = list(dict.fromkeys([*map(str, old or ()), *options.get(key, ())]))
+        else:
+            options[key] = options.get(key) or old
+    return options
+
+
+def remembered(options: Options) -> str:
+    return json.dumps({key: options[key] for key in _REMEMBERED if options.get(key)})
+
+
+class Batch(NamedTuple):
+    X: Table
+    y: Array | None  # text
+    weights: Array | None
+    chunk: Chunk
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        """Turn the library's row numbers into the file's lines."""
+        try:
+            yield
+        except ValueError as error:
+            message = (
+                str(error)
+                .replace('incomplete="estimate"', "--incomplete estimate")
+                .replace("give `features`", "use --ignore")
+            )
+            row = re.match(r"(sample_weight at )?row (\d+)", message)
+            if row is None:
+                raise FileError(f"{self.chunk.where(0).rpartition(',')[0]}: {message}") from None
+            raise FileError(
+                self.chunk.where(int(row[2])) + ": the weight" * bool(row[1]) + message[row.end() :]
+            ) from None
+
+
+class Rows:
+    """Reads files for one state: to teach it, to judge it, or with no label, to ask it."""
+
+    def __init__(
+        self, options: Options, acc: Accumulator, *, labelled: bool, learning: bool = False
+    ) -> None:
+        if labelled and not options.get("label"):
+            raise ValueError("the state does not know its label column: give --label")
+        label, weight = (tidy(options.get(key)) or None for key in ("label", "weight"))
+        self.learning, self.unlabelled, self.blank = learning, 0, 0
+        self.no_label = {"", *(options.get("unlabelled") or ["?", "#N/A"])}
+        self.plan = Plan(
+            label=label if labelled else None,
+            weight=weight if learning else None,
+            ignore=[
+                *map(tidy, options["ignore"]),
+                *filter(None, [None if labelled else label, None if learning else weight]),
+            ],
+            keep=[tidy(name) for name in options.get("keep", ())],
+            marks=[*(() if options["no_default_na"] else MISSING_MARKS), *options["na"]],
+            **{key: options[key] for key in ("encoding", "delimiter", "decimal", "sheet")},
+        )
+        self.use(acc)
+
+    def use(self, acc: Accumulator, features: Any = None) -> None:
+        """Read the columns of this state from now on, or just `features`."""
+        state, plan = acc._state, self.plan
+        self.acc, self.names = (
+            acc,
+            {str(name): name for name in (acc.features if features is None else features)},
+        )
+        plan.features = [
+            name for name in self.names if name not in plan.ignore and name != plan.label
+        ]
+        plan.categorical = [
+            str(name)
+            for name in (*state.layout.categories, *state.settings.categorical)
+            if isinstance(name, str) or name in state.layout.categories
+        ]
+        plan.positional = not state.layout.named
+        plan.growing = self.learning and not state.settings.fixed and not plan.positional
+
+    def batches(self, source: Source) -> Iterator[Batch | None]:
+        """None while a pipe is idle."""
+        numbers, plan = Numbers(self.plan), self.plan
+        plan.met = set()
+        expected, checked = list(plan.features), False
+        with _progress(source) as advance:
+            for chunk in read(source, numbers):
+                advance()
+                batch = self._batch(chunk, numbers) if chunk.n else None
+                if batch and not checked:
+                    checked = True
+                    self._check_columns(source.name, expected, plan.features)
+                yield batch
+        self.blank += numbers.blank_rows
+
+    def _check_columns(self, file: str, before: list[str], after: list[str]) -> None:
+        plan = self.plan
+        for name in [*plan.keep, *filter(None, [plan.weight])]:
+            if name not in plan.met:
+                raise FileError(f"{file}: there is no column {brief(name)}")
+        if after and plan.met.isdisjoint(after):
+            raise FileError(f"{file}: no column is one of the state's features, {brief(after)}")
+        if absent := [name for name in before if name not in plan.met]:
+            warn(f"{file}: taken as missing, as there is no such column: {brief(absent)}")
+        if before and (new := [name for name in after if name not in before]):
+            warn(f"{file}: new features, missing in all earlier rows: {brief(new)}")
+
+    def _batch(self, chunk: Chunk, numbers: Numbers) -> Batch | None:
+        plan, y, weights = self.plan, None, None
+        if plan.label is not None:
+            known = values_of(self.acc, CLASSES)
+            y = _mapped(
+                chunk,
+                plan.label,
+                lambda text: None if text in self.no_label else respelt(text, known),
+            )
+            labelled = y != np.array(None)
+            self.unlabelled += chunk.n - int(labelled.sum())
+            chunk, y = rows_of(chunk, labelled), y[labelled]
+            if not chunk.n:
+                return None
+        if plan.weight is not None:
+            weights = numbers.convert(chunk, [plan.weight])[:, 0]
+        numeric = [name for name in plan.features if name not in plan.categorical]
+        matrix = numbers.convert(chunk, numeric)
+        names = {name: self.names.get(name, name) for name in plan.features}
+        if len(numeric) == len(names):
+            return Batch(ArrayTable(matrix, tuple(names.values())), y, weights, chunk)
+        columns = dict(zip(numeric, matrix.T, strict=True))
+        for name in names.keys() - columns.keys():
+            columns[name] = self._categories(chunk, name, numbers)
+        return Batch(
+            ColumnTable({ours: columns[name] for name, ours in names.items()}), y, weights, chunk
+        )
+
+    def _categories(self, chunk: Chunk, name: str, numbers: Numbers) -> Array:
+        """Text for learning. For scoring, the state's own values, and None for one it lacks."""
+        known, marks = (
+            values_of(self.acc, self.names.get(name, name)),
+            set(numbers.marks.to_pylist()),
+        )
+        values = {text_of(value): value for value in known}
+
+        def category(text: str) -> Any:
+            text = respelt(text, known)
+            if text not in values and text.lower() in marks:
+                return None
+            return text if self.learning else values.get(text)
+
+        return _mapped(chunk, name, category)
+
+    def warn_of_skipped(self) -> None:
+        if self.unlabelled:
+            warn(f"skipped {self.unlabelled:,} row{'s' * (self.unlabelled > 1)} with no label")
+
+
+def _mapped(chunk: Chunk, name: str, function: Callable[[str], Any]) -> Array:
+    """A function of a column's text, computed once for each distinct value."""
+    encoded = as_text(chunk.columns.get(name, pa.nulls(chunk.n, pa.string()))).dictionary_encode()
+    values = [function(tidy(text)) for text in encoded.dictionary.to_pylist()]
+    return np.array(values, dtype=object)[encoded.indices.to_numpy()]
+
+
+@contextmanager
+def _progress(source: Source) -> Iterator[Callable[[], None]]:
+    # Predictions that stream to the same terminal would be drawn over.
+    if not sys.stderr.isatty() or (sys.stdout.isatty() and source.size is None):
+        yield lambda: None
+        return
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+    )
+    with progress.Progress(
+        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(printable(source.name), total=source.size)
+        yield lambda: bar.update(task, completed=source.position)

@@ -1,0 +1,83 @@
+"""`show`."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from streamlda._api.accumulator import Accumulator
+from streamlda._cli.rows import Options
+from streamlda._cli.rules import missing_of, rule_of
+from streamlda._common import NotEnoughDataError
+from streamlda._queries.export import export_rule, export_summary, plain
+from streamlda._queries.summary import Summary
+from streamlda._queries.tables import Printable, Table
+
+
+class Overview(Printable):
+    """A state's classes and rule, and its summary, as far as the data allow."""
+
+    def __init__(self, acc: Accumulator, options: Options) -> None:
+        self.acc, self.kind, self.missing = acc, options["rule"], missing_of(acc, options)
+        self.rule: Any = None
+        self.summary: Summary | None = None
+        try:
+            self.rule = rule_of(acc, options)
+            self.summary = acc.summary(self.missing)
+        except NotEnoughDataError as error:
+            self.notes = (str(error),)
+
+    def counts(self) -> dict[str, int]:
+        return {name: getattr(self.acc, name) for name in ("n_rows", "dropped_rows", "folded_rows")}
+
+    def results(self) -> dict[str, Any]:
+        state = {
+            "classes": self.acc.classes,
+            "class_weights": self.acc.class_weights,
+            "features": self.acc.features,
+        }
+        result = plain(
+            self.counts()
+            | state
+            | {"rule": self.kind, "missing": self.missing, "notes": self.notes}
+        )
+        result |= export_rule(self.rule) if self.rule else {}
+        return result | {"summary": self.summary and export_summary(self.summary)}
+
+    def _tables(self) -> list[Table]:
+        acc, rule = self.acc, self.rule
+        tables = [
+            Table(
+                "State",
+                ["rows", "dropped", "folded", "features"],
+                [(*self.counts().values(), len(acc.features))],
+            ),
+            Table.of_columns("Classes", {"class": acc.classes, "weight": acc.class_weights}),
+        ]
+        if hasattr(rule, "coef"):
+            two = len(rule.classes) == 2
+            title = (
+                f"Discriminant ({self.kind})"
+                + f", without {', '.join(map(str, self.missing))}" * bool(self.missing)
+            )
+            values = np.column_stack([rule.intercept, np.atleast_2d(rule.coef)]).T
+            rows = [
+                (name, *row)
+                for name, row in zip(["(intercept)", *rule.columns], values, strict=True)
+            ]
+            tables.append(
+                Table(
+                    title,
+                    ["column", *([f"towards {rule.classes[1]}"] if two else rule.classes)],
+                    rows,
+                )
+            )
+        return tables
+
+
+def show(options: Options) -> None:
+    overview = Overview(Accumulator.load(options["state"]), options)
+    if options["as_json"]:
+        print(json.dumps(overview.results(), allow_nan=False))
+    else:
+        print(*filter(None, [overview, overview.summary]), sep="\n\n")

@@ -1,0 +1,140 @@
+"""Which of a file's columns are wanted, under which names, and how its cells are to be read."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from streamlda._common import brief
+from streamlda._files.source import FileError
+
+MISSING_MARKS = ("NA", "N/A", "NaN", "null", "?", "#N/A")
+_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+
+
+class Chunk(NamedTuple):
+    """Some rows as the file had them. A column is an Arrow array, or a list of Python values."""
+
+    columns: dict[str, Any]
+    n: int
+    where: Callable[[int], str]  # a row's file and line
+
+
+def tidy(name: object) -> str:
+    return (
+        unicodedata.normalize("NFC", "" if name is None else str(name))
+        .strip()
+        .strip("\ufeff\u200b")
+    )
+
+
+def folded(name: object) -> str:
+    """Names that differ only in case, spaces or underscores are one name."""
+    return re.sub(r"[\s_]", "", tidy(name)).casefold()
+
+
+def matched(names: Sequence[str], known: Iterable[str]) -> list[str]:
+    """Each name as `known` spells it, if just one of those that is not already there fits."""
+    present, spelt = set(names), set(known)
+    spellings: dict[str, list[str]] = {}
+    for name in spelt - present:
+        spellings.setdefault(folded(name), []).append(name)
+    fits = [[] if name in spelt else spellings.get(folded(name), []) for name in names]
+    return [fit[0] if len(fit) == 1 else name for name, fit in zip(names, fits, strict=True)]
+
+
+@dataclass
+class Plan:
+    features: list[str] = field(default_factory=list)
+    growing: bool = False  # whether any other column becomes a feature
+    positional: bool = False  # whether the features have no names of their own
+    label: str | None = None
+    weight: str | None = None
+    categorical: Sequence[str] = ()
+    ignore: Sequence[str] = ()
+    keep: Sequence[str] = ()
+    marks: Sequence[str] = MISSING_MARKS
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    refresh: Callable[[], None] = lambda: None  # called before each block's columns are named
+    met: set[str] = field(default_factory=set)  # the columns seen so far
+
+    @property
+    def known(self) -> list[str]:
+        names = [
+            self.label,
+            self.weight,
+            *self.categorical,
+            *self.ignore,
+            *self.keep,
+            *self.features,
+        ]
+        return [name for name in names if name is not None]
+
+    def is_numeric(self, name: str) -> bool:
+        return name == self.weight or (name in self.features and name not in self.categorical)
+
+    def is_wanted(self, name: str) -> bool:
+        return name in self.features or name in (self.label, self.weight) or name in self.keep
+
+    def header_score(self, cells: Sequence[object]) -> int:
+        """How many wanted names a line has, or 0 if it cannot be the header."""
+        names = matched([name for name in map(tidy, cells) if name], self.known)
+        if self.label is not None:
+            return (
+                len(set(names) & set(self.known)) if self.label in names and len(names) > 1 else 0
+            )
+        if self.positional and len(names) >= len(self.features):
+            return int(not any(re.fullmatch(r"[-+]?\d*[.,]\d+", name) for name in names))
+        return (
+            len(set(names) & set(self.features)) if len(names) > 1 or len(self.features) == 1 else 0
+        )
+
+    def no_header(self, file: str, lines: Sequence[Sequence[object]]) -> FileError:
+        if not any(tidy(cell) for line in lines for cell in line):
+            return FileError(f"{file}: the file is empty")
+        widest = [tidy(cell) for cell in max(lines, key=len)]
+        wanted = (
+            f"the label column {brief(self.label)} (--label)"
+            if self.label
+            else "any of the state's features"
+        )
+        return FileError(f"{file}: no header has {wanted}. The columns seem to be {brief(widest)}")
+
+    def name_columns(self, header: Sequence[object], where: str) -> list[str | None]:
+        """Each column's name here: None for an index, and "" for another that has no name."""
+        self.refresh()
+        names = matched([tidy(cell) for cell in header], self.known)
+        for name, count in Counter(names).items():
+            if (
+                count > 1
+                and name
+                and name not in self.ignore
+                and (self.growing or self.is_wanted(name))
+            ):
+                raise FileError(
+                    f"{where}: column {brief(name)} appears twice. Rename one, or use --ignore"
+                )
+        result = [
+            None if _INDEX.fullmatch(name) and (name or not j) and name not in self.known else name
+            for j, name in enumerate(names)
+        ]
+        taken = {self.label, self.weight, *self.ignore, *self.features}
+        others = [j for j, name in enumerate(result) if name and name not in taken]
+        if self.positional and not set(names) & set(self.features):
+            others = [j for j in others if names[j] not in self.keep]
+            if len(others) != len(self.features):
+                raise FileError(
+                    f"{where}: the state's {len(self.features)} features have no names, and the file "
+                    f"has {len(others)} columns to match them by position. Leave the extra ones out with --ignore"
+                )
+            for j, feature in zip(others, self.features, strict=True):
+                result[j] = feature
+        elif self.growing:
+            self.features += [names[j] for j in others]
+        self.met.update(filter(None, result))
+        return result

@@ -1,0 +1,178 @@
+"""A file or a pipe as blocks of bytes, and those as UTF-8 with plain line ends."""
+
+import codecs
+import os
+import re
+import select
+import stat
+import zlib
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+from streamlda._common import warn
+
+BLOCK_BYTES = 2**22
+MAX_RECORD_BYTES = 2**24
+Blocks = Iterator[bytes]  # an empty block means that a pipe is idle
+
+
+class FileError(ValueError):
+    """Something wrong in a user's file. The message already says where."""
+
+
+class StoppedError(Exception):
+    """Reading a pipe was stopped on request. Every whole row that it held has been given out."""
+
+
+class Source:
+    def __init__(self, path: str, stopping: Callable[[], bool] = lambda: False) -> None:
+        self.name, self.stopping = "standard input" if path == "-" else path, stopping
+        self.file = open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-")  # noqa: SIM115
+        status = os.fstat(self.file.fileno())
+        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None  # None: a pipe
+        self.position = 0
+
+    def _ready(self, seconds: float) -> bool:
+        return os.name != "posix" or bool(select.select([self.file], [], [], seconds)[0])
+
+    def blocks(self) -> Blocks:
+        """From a pipe, whatever has arrived, so that a single row is answered at once."""
+        while True:
+            last = self.size is None and self.stopping()
+            # A small first block keeps the header's detection cheap.
+            parts, room, ended = [], BLOCK_BYTES if self.position else 2**16, False
+            while (
+                room
+                and not ended
+                and (self.size is not None or self._ready(0 if parts or last else 0.1))
+            ):
+                parts.append(self.file.read(room) or b"")
+                room, ended = room - len(parts[-1]), not parts[-1]
+                if os.name != "posix":
+                    break
+            block = b"".join(parts)
+            self.position += len(block)
+            yield block
+            # An interrupt also stops the producer, whose last line may then be cut short.
+            if self.size is None and (last or (ended and self.stopping())):
+                raise StoppedError
+            if ended:
+                return
+
+
+def peek(blocks: Blocks, enough: Callable[[bytes], bool]) -> tuple[bytes, Blocks]:
+    """The start of a stream, and the whole stream again."""
+    head = b""
+    for block in blocks:
+        head += block
+        if enough(head):
+            break
+    return head, chain([head], blocks)
+
+
+def gunzip(blocks: Blocks, name: str) -> Blocks:
+    member = zlib.decompressobj(31)
+    try:
+        for data in blocks:
+            while True:
+                if member.eof and (data := data.lstrip(b"\0")):
+                    member = zlib.decompressobj(31)
+                block = b"" if member.eof else member.decompress(data, BLOCK_BYTES)
+                data = (
+                    (member.unused_data if member.eof else member.unconsumed_tail) if data else b""
+                )
+                yield block
+                if not data and len(block) < BLOCK_BYTES:
+                    break
+    except zlib.error as error:
+        raise FileError(f"{name}: the gzip data is damaged ({error})") from None
+    if not member.eof:
+        raise FileError(f"{name}: the gzip data is truncated")
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF8: "utf-8-sig",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    return next((encoding for mark, encoding in marks.items() if head.startswith(mark)), None)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 with no mark shows as a zero in every other byte."""
+    even, odd = head[:200:2].count(0), head[1:200:2].count(0)
+    if max(even, odd) > min(len(head), 200) / 8 + 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+class Text:
+    """Blocks as UTF-8 with line feeds. `line` is the number of the next line to be given out."""
+
+    def __init__(self, blocks: Blocks, name: str, encoding: str | None) -> None:
+        head, self.blocks = peek(blocks, lambda head: len(head) >= 4)
+        self.name, self.line, self.rest = name, 1, b""
+        encoding = _marked_encoding(head) or encoding or _wide_encoding(head)
+        self.guessing, self.encoding = encoding is None, encoding or "utf-8"
+        try:
+            "".encode(self.encoding)
+            self.decoder = codecs.getincrementaldecoder(self.encoding)()
+        except LookupError:
+            raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
+        if b"\0" in head and self.guessing:
+            raise FileError(f"{name}: this is not CSV, TSV, JSON Lines, Parquet, gzip or xlsx")
+
+    def _recoded(self, block: bytes, final: bool = False) -> bytes:
+        if self.encoding == "utf-8" and block.isascii() and not self.decoder.getstate()[0]:
+            return block
+        try:
+            text = self.decoder.decode(block, final)
+            self.guessing &= text.isascii()
+            return text.encode()
+        except UnicodeDecodeError as error:
+            data, before = error.object, error.object[: error.start]
+        line = self.line + self.rest.count(b"\n") + len(re.findall(rb"\r\n?|\n", before))
+        where = f"{self.name}, line {line}"
+        # Western text has its accented letters in ones and twos. Other scripts come in runs.
+        if not (self.guessing and before.isascii()) or re.search(rb"[\x80-\xff]{3}", data):
+            raise FileError(
+                f"{where}: the text is not {self.encoding}. Name its code page with --encoding, such as cp1251"
+            )
+        warn(
+            f"{where}: the text is not UTF-8, and is read as Windows-1252. If that is wrong, use --encoding"
+        )
+        self.guessing, self.encoding = False, "cp1252"
+        self.decoder = codecs.getincrementaldecoder(self.encoding)()
+        return self._recoded(bytes(data), final)
+
+    def fill(self) -> bool:
+        """Add the next block to `rest`. False at the end."""
+        block = next(self.blocks, None)
+        data = self._recoded(block or b"", block is None)
+        if len(self.rest) > MAX_RECORD_BYTES:
+            raise FileError(
+                f"{self.name}, line {self.line}: a row is longer than {MAX_RECORD_BYTES >> 20} MiB, "
+                "which is the limit. Is a closing quote missing?"
+            )
+        if data:
+            # A CR may end one block and its LF start the next.
+            split, self._after_cr = self._after_cr and data[0] == 10, data[-1] == 13
+            data = data[1:] if split else data
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            self.rest += data
+        if block is None:
+            self.rest = self.rest.removesuffix(b"\x1a")  # DOS's end-of-file mark
+            self.rest += b"\n" * (self.rest[-1:] not in (b"", b"\n"))
+        return block is not None
+
+    _after_cr = False
+
+    def take(self, size: int) -> tuple[int, bytes]:
+        """The first bytes of `rest`, and the number of their first line."""
+        line, data, self.rest = self.line, self.rest[:size], self.rest[size:]
+        self.line += data.count(b"\n")
+        return line, data

@@ -1,0 +1,163 @@
+"""The formats whose cells have types: JSON Lines, Parquet and xlsx."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from typing import IO, Any
+
+import pyarrow as pa
+
+from streamlda._common import brief, extra
+from streamlda._files.delimited import HEADER_WITHIN
+from streamlda._files.numbers import Numbers
+from streamlda._files.plan import Chunk, Plan, matched, tidy
+from streamlda._files.source import FileError, Text
+
+_CHUNK_CELLS = 2**19
+
+
+class _Pairs(list[tuple[str, Any]]):
+    """A JSON object with its keys as they were written, so that a repeated one can be refused."""
+
+
+def read_json_lines(text: Text, plan: Plan, numbers: Numbers) -> Iterator[Chunk]:
+    """Arrow's reader fixes a key's type, and takes text for dates. These rows may mix types."""
+    more = True
+    while True:
+        first, data = text.take(text.rest.rfind(b"\n") + 1)
+        lines = [(first + i, line) for i, line in enumerate(data.split(b"\n")) if line.strip()]
+        columns: dict[str, list[Any]] = {}
+        named: dict[tuple[str, ...], list[str | None]] = {}
+        for row, (at, line) in enumerate(lines):
+            where = f"{text.name}, line {at}"
+            record = _record(line, where)
+            keys = tuple(key for key, _ in record)
+            if keys not in named:
+                named[keys] = [
+                    n if n and plan.is_wanted(n) else None for n in plan.name_columns(keys, where)
+                ]
+            for name, (_, value) in zip(named[keys], record, strict=True):
+                if name is not None:
+                    if isinstance(value, list):
+                        raise FileError(
+                            f"{where}, column {brief(name)}: the value is a list or an object. Use --ignore for the column"
+                        )
+                    if name not in columns:
+                        columns[name] = [None] * len(lines)
+                    columns[name][row] = value
+        yield Chunk(columns, len(lines), lambda i, lines=lines: f"{text.name}, line {lines[i][0]}")  # type: ignore[misc]
+        if not more:
+            return
+        more = text.fill()
+
+
+def _record(line: bytes, where: str) -> _Pairs:
+    try:
+        record = json.loads(line, object_pairs_hook=_Pairs)
+    except (ValueError, RecursionError) as error:
+        cause = getattr(error, "msg", "it is too large")
+        raise FileError(
+            f"{where}: not valid JSON ({cause}). JSON Lines has one object on each line"
+        ) from None
+    if not isinstance(record, _Pairs):
+        raise FileError(f"{where}: not an object. JSON Lines has one object on each line")
+    return record
+
+
+def read_parquet(file: IO[bytes], name: str, plan: Plan, numbers: Numbers) -> Iterator[Chunk]:
+    import pyarrow.parquet
+
+    try:
+        reader = pyarrow.parquet.ParquetFile(file, pre_buffer=False, buffer_size=2**16)
+        header, start = reader.schema_arrow.names, 0
+        if not plan.header_score(header):
+            raise plan.no_header(name, [header])
+        names = dict(zip(header, plan.name_columns(header, name), strict=True))
+        wanted = {key: ours for key, ours in names.items() if ours and plan.is_wanted(ours)}
+        for batch in reader.iter_batches(
+            max(_CHUNK_CELLS // len(header), 256), columns=list(wanted)
+        ):
+            columns = {ours: batch[key] for key, ours in wanted.items()}
+            yield Chunk(
+                columns, batch.num_rows, lambda i, start=start: f"{name}, row {start + i + 1}"
+            )  # type: ignore[misc]
+            start += batch.num_rows
+    except (pa.ArrowException, OSError) as error:
+        raise FileError(f"{name}: the Parquet file is damaged ({error})") from None
+
+
+def read_xlsx(file: IO[bytes], name: str, plan: Plan, numbers: Numbers) -> Iterator[Chunk]:
+    with extra("xlsx"):
+        import openpyxl
+
+    warnings.filterwarnings("ignore", module="openpyxl")  # about styles
+    try:
+        # Once for the values, and once to find the formulas that were saved without theirs.
+        books = [
+            openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)
+        ]
+        title, at, header = _find_sheet(books[0], name, plan)
+        place = f"{name}, sheet {brief(title)}, row"
+        rows = enumerate(zip(*(_cells(book[title], at + 1) for book in books), strict=True), at + 1)
+        plan.name_columns(header, f"{place} {at}")
+        while block := list(islice(rows, max(_CHUNK_CELLS // 8 // len(header), 16))):
+            width = max(len(header), *(len(values) for _, (values, _) in block))
+            names = plan.name_columns(_padded(header, width), f"{place} {at}")
+            for number, (values, formulas) in block:
+                for column, value, formula in zip(names, values, formulas, strict=False):
+                    if (
+                        value is None
+                        and formula
+                        and column
+                        and plan.is_wanted(column)
+                        and '""' not in str(formula)
+                    ):
+                        raise FileError(
+                            f"{place} {number}, column {brief(column)}: the formula has no saved value. Open the file in a spreadsheet and save it"
+                        )
+            columns = [
+                list(cells)
+                for cells in zip(*(_padded(values, width) for _, (values, _) in block), strict=True)
+            ]
+            yield numbers.chunk(
+                names, columns, len(block), lambda i, first=block[0][0]: f"{place} {first + i}"
+            )  # type: ignore[misc]
+    except (FileError, MemoryError):
+        raise
+    except (
+        Exception
+    ) as error:  # a damaged workbook fails in zipfile, zlib, the XML parser or openpyxl
+        raise FileError(f"{name}: this is not a readable xlsx workbook ({error})") from None
+
+
+def _cells(sheet: Any, first: int) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some writers state them wrongly
+    return sheet.iter_rows(min_row=first, values_only=True)
+
+
+def _padded(cells: Any, width: int) -> list[Any]:
+    return [*cells, *[None] * (width - len(cells))]
+
+
+def _find_sheet(book: Any, name: str, plan: Plan) -> tuple[str, int, tuple[Any, ...]]:
+    """The one sheet that has the header, with the header's row number and cells."""
+    titles = [sheet.title for sheet in book.worksheets]
+    if plan.sheet is not None:
+        (chosen,) = matched([tidy(plan.sheet)], titles)
+        if chosen not in titles:
+            raise FileError(f"{name}: there is no sheet {brief(plan.sheet)}, only {brief(titles)}")
+        titles = [chosen]
+    tops = {title: list(islice(_cells(book[title], 1), HEADER_WITHIN)) for title in titles}
+    found = {}
+    for title, rows in tops.items():
+        for at, cells in reversed(list(enumerate(rows, 1))):
+            if plan.header_score(cells):
+                found[title] = title, at, cells
+    if len(found) > 1:
+        raise FileError(
+            f"{name}: the sheets {brief(list(found))} all have these columns. Choose one with --sheet"
+        )
+    if not found:
+        raise plan.no_header(name, [row for rows in tops.values() for row in rows])
+    return next(iter(found.values()))
