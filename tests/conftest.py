@@ -1,9 +1,13 @@
 import os
+import re
+import warnings
+from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from streamlda import _kernels
+from streamlda._cli import main
 from streamlda._kernels import reference
 
 settings.register_profile(
@@ -37,3 +41,33 @@ def every_kernel(request, monkeypatch):
         BUILT.select_variant(request.param)
         yield
         BUILT.select_variant(BUILT.variants()[0])
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """The command line, in this process and in a scratch folder. It must succeed unless it `fails`."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, fails=None):
+        status = 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("default")
+            try:
+                main(list(map(str, arguments)))
+            except SystemExit as stop:
+                status = stop.code
+        outcome = Outcome(status, *capsys.readouterr())
+        assert bool(status) == bool(fails), outcome.err
+        if fails:
+            assert re.fullmatch(
+                f"(streamlda: warning: .*\n)*streamlda: error: .*{fails}.*\n", outcome.err
+            )
+        return outcome
+
+    return call

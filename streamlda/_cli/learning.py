@@ -4,15 +4,17 @@ import math
 import signal
 import sys
 import time
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from streamlda._api.accumulator import Accumulator
 from streamlda._api.online import Stream
-from streamlda._cli.labels import unified
-from streamlda._cli.outputs import check_output, locked
+from streamlda._cli.labels import CLASSES, unified, values_of
+from streamlda._cli.outputs import check_output
 from streamlda._cli.rows import READING, Batch, Options, Rows, remembered, with_remembered
 from streamlda._common import brief, printable, warn
+from streamlda._files.locks import locked
 from streamlda._files.plan import MISSING_MARKS, folded, matched, tidy
 from streamlda._files.source import Source, StoppedError
 from streamlda._inputs.layout import Layout
@@ -48,18 +50,24 @@ def say_saved(path: str, acc: Accumulator, added: int | None = None) -> None:
     print(f"{printable(path)}: {', '.join(counts)}", file=sys.stderr)
 
 
-def _warn_of_odd_classes(acc: Accumulator, before: Accumulator) -> None:
-    old = set(map(str, before.classes))
-    spellings: dict[str, str] = {}
-    for label in acc.classes.tolist():
-        if isinstance(label, str):
-            if label not in old and label.lower() in map(str.lower, MISSING_MARKS):
+def _warn_of_odd_labels(acc: Accumulator, before: Accumulator) -> None:
+    """New classes or categories that may be a missing mark, or another spelling of one."""
+    for slot in CLASSES, *acc._state.layout.categories:
+        old, spellings = set(map(str, values_of(before, slot))), dict[str, str]()
+        what = "classes" if slot is CLASSES else f"categories of {brief(slot)}"
+        for label in (value for value in values_of(acc, slot) if isinstance(value, str)):
+            if (
+                slot is CLASSES
+                and label not in old
+                and label.lower() in map(str.lower, MISSING_MARKS)
+            ):
                 warn(
                     f"{label!r} is taken as a class. If it means no label, use --unlabelled {label}"
                 )
-            twin = spellings.setdefault(folded(label).removesuffix(".0"), label)
+            key = folded(unicodedata.normalize("NFKC", label)).removesuffix(".0").rstrip(".")
+            twin = spellings.setdefault(key, label)
             if twin != label and len(label) > 1 and not {twin, label} <= old:
-                warn(f"{brief(twin)} and {brief(label)} are taken as different classes")
+                warn(f"{brief(twin)} and {brief(label)} are taken as different {what}")
 
 
 def fit(options: Options) -> None:
@@ -96,7 +104,7 @@ def fit(options: Options) -> None:
     for key in "features", "categorical", "ignore":
         for name in set(matched([tidy(name) for name in options[key]], met)) - met:
             raise ValueError(f"--{key} names {brief(name)}, but no file has that column")
-    _warn_of_odd_classes(acc, empty)
+    _warn_of_odd_labels(acc, empty)
     acc.metadata[READING] = remembered(options)
     with locked(output):
         check_output(output, options["force"])
@@ -177,5 +185,5 @@ def update(options: Options) -> None:
         raise ValueError(f"no row has a label in {brief(job.options['label'])}")
     job.save()
     job.rows.warn_of_skipped()
-    _warn_of_odd_classes(job.latest, job.first)
+    _warn_of_odd_labels(job.latest, job.first)
     say_saved(job.path, job.latest, job.added)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from streamlda._api.accumulator import Accumulator
 from streamlda._cli.labels import unified
 from streamlda._cli.learning import say_saved
-from streamlda._cli.outputs import check_output, is_among, locked
+from streamlda._cli.outputs import check_output, is_among
+from streamlda._files.locks import locked
 from streamlda._files.plan import matched
 from streamlda._inputs.layout import Layout
 from streamlda._state import shard

@@ -2,15 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
-
-from filelock import BaseFileLock, FileLock
-
-
-def locked(path: str) -> BaseFileLock:
-    """Held from reading a state to replacing it. The system frees it if its holder dies."""
-    target = Path(os.path.realpath(path))
-    return FileLock(target.with_name(f".{target.name[:200]}.lock"))
 
 
 def is_among(path: str, others: Iterable[str | None]) -> bool:

@@ -87,6 +87,7 @@ class Rows:
             raise ValueError("the state does not know its label column: give --label")
         label, weight = (tidy(options.get(key)) or None for key in ("label", "weight"))
         self.learning, self.unlabelled, self.blank = learning, 0, 0
+        self.unseen: set[str] = set()
         self.no_label = {"", *(options.get("unlabelled") or ["?", "#N/A"])}
         self.plan = Plan(
             label=label if labelled else None,
@@ -186,6 +187,11 @@ class Rows:
             text = respelt(text, known)
             if text not in values and text.lower() in marks:
                 return None
+            if not (self.learning or text in values or name in self.unseen):
+                self.unseen.add(name)
+                warn(
+                    f"column {brief(name)}: a category that was never learnt, such as {brief(text)}, counts as missing"
+                )
             return text if self.learning else values.get(text)
 
         return _mapped(chunk, name, category)

@@ -1,0 +1,1 @@
+"""The HTTP service: one live model, fed by batches and by sites, kept in SQLite."""

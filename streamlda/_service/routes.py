@@ -1,0 +1,213 @@
+"""The routes. Each reads one published model, so it sees whole writes only."""
+
+import asyncio
+import hashlib
+import json
+import re
+import sqlite3
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+from fastapi import FastAPI, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from streamlda._common import NotEnoughDataError, brief
+from streamlda._queries.export import export_rule
+from streamlda._queries.shrinkage import parse_shrinkage
+from streamlda._service import bodies, limits
+from streamlda._service.guard import Guard
+from streamlda._service.limits import RefusalError, at_most
+from streamlda._service.model import Model, Published
+
+_SHARD_NAME = re.compile(r"\w[\w .@:-]{0,127}")
+_GAUSSIAN = ("shrinkage", "priors", "quadratic")
+_NO_QUERY: dict[str, list[str]] = {}
+
+
+def _reply(content: Any, status: int = 200) -> Response:
+    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
+    return Response(json.dumps(content, allow_nan=False), status, headers, bodies.JSON)
+
+
+def _query(request: Request, *allowed: str) -> dict[str, list[str]]:
+    if not request.scope["query_string"]:
+        return _NO_QUERY
+    query = {name: request.query_params.getlist(name) for name in request.query_params}
+    for name in query.keys() - set(allowed):
+        raise ValueError(f"there is no parameter {brief(name)} here, only {list(allowed)}")
+    return query
+
+
+def _content_type(request: Request) -> str:
+    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if kind != bodies.JSON and kind not in bodies.ARROW:
+        raise RefusalError(415, f"the Content-Type must be {bodies.JSON} or {bodies.ARROW[0]}")
+    return kind
+
+
+def _rule(published: Published, query: dict[str, list[str]]) -> Any:
+    if not query:
+        return published.rule
+    acc, last = published.acc, {name: values[-1] for name, values in query.items()}
+    names = {str(name): name for name in acc.features}
+    missing, kind = (
+        [names.get(name, name) for name in query.get("missing", [])],
+        last.get("rule", "classifier"),
+    )
+    if kind not in ("classifier", "ldf", "derived_map"):
+        raise ValueError(f"rule must be classifier, ldf or derived_map, not {brief(kind)}")
+    if kind != "classifier":
+        for name in query.keys() & set(_GAUSSIAN):
+            raise ValueError(f"{name} is for rule=classifier")
+        return getattr(acc, kind)(missing)
+    if last.get("quadratic", "false") not in ("true", "false"):
+        raise ValueError("quadratic must be true or false")
+    try:
+        priors = [float(prior) for item in query.get("priors", []) for prior in item.split(",")]
+    except ValueError:
+        raise ValueError("priors must be a number for each class") from None
+    return acc.classifier(
+        missing,
+        priors=priors or None,
+        shrinkage=parse_shrinkage(last.get("shrinkage")),
+        quadratic=last.get("quadratic") == "true",
+    )
+
+
+def _predictions(
+    published: Published, body: bytes, kind: str, query: dict[str, list[str]]
+) -> Response:
+    state = published.acc._state
+    table = bodies.read_rows(body, kind, state.layout)
+    rule, known = _rule(published, query), state.layout.index
+    ignored = [name for name in table.names or () if name not in known]
+    if ignored and len(ignored) == table.width:
+        raise ValueError(
+            f"no column is one of the model's features, {brief(state.layout.features)}"
+        )
+    at_most(table.n_rows * len(state.classes), limits.MAX_CELLS // 4, "probabilities")
+    probabilities = rule.predict_proba(table)
+    reply = {
+        "predictions": rule.classes.take(probabilities.argmax(axis=1)).tolist(),
+        "classes": state.classes,
+        "ignored": ignored,
+        "version": published.version,
+    }
+    if probabilities.size <= 2**14:
+        return _reply(reply | {"probabilities": probabilities.tolist()})
+    # In pieces, between which other requests get their turn.
+    pieces = (
+        json.dumps(rows.tolist())[1:-1]
+        for rows in np.array_split(probabilities, probabilities.size >> 13)
+    )
+    return Response(
+        f'{json.dumps(reply)[:-1]}, "probabilities": [{", ".join(filter(None, pieces))}]}}',
+        media_type=bodies.JSON,
+    )
+
+
+class Routes:
+    def __init__(self, model: Model, token: str | None) -> None:
+        self.model, self.guard = model, Guard(token)
+        # Writes queue for a thread of their own, and never use up the readers'.
+        self.writer = ThreadPoolExecutor(1)
+
+    async def _write(self, job: Callable[..., Any], *arguments: Any) -> Response:
+        return _reply(await asyncio.wrap_future(self.writer.submit(job, *arguments)))
+
+    async def batches(self, request: Request) -> Response:
+        kind, key = _content_type(request), request.headers.get("idempotency-key")
+        query = {name: values[-1] for name, values in _query(request, "label", "weight").items()}
+        if key is not None and not 0 < len(key) <= limits.MAX_KEY_LENGTH:
+            raise ValueError(
+                f"an Idempotency-Key must have from 1 to {limits.MAX_KEY_LENGTH} characters"
+            )
+
+        def add(body: bytes) -> Any:
+            digest = hashlib.sha256(body)
+            digest.update(json.dumps(query, sort_keys=True).encode())
+            return self.model.add_batch(
+                partial(bodies.read_batch, body, kind, query), key, digest.digest()
+            )
+
+        async with self.guard.body(request) as body:
+            return await self._write(add, body)
+
+    async def shards(self, request: Request) -> Response:
+        name = request.path_params["name"]
+        _query(request)
+        if not _SHARD_NAME.fullmatch(name):
+            raise ValueError(
+                "a shard's name is a letter or digit, then up to 127 of those, spaces or . _ - @ :"
+            )
+        if request.method == "DELETE":
+            return await self._write(self.model.withdraw, name)
+        async with self.guard.body(request) as body:
+            return await self._write(self.model.set_shard, name, body)
+
+    async def discriminant(self, request: Request) -> Response:
+        published, query = (
+            self.model.published,
+            _query(request, "missing", "rule", "shrinkage", "priors"),
+        )
+        extra = {"rule": query.get("rule", ["classifier"])[-1], "version": published.version}
+        return await run_in_threadpool(lambda: _reply(export_rule(_rule(published, query)) | extra))
+
+    async def predict(self, request: Request) -> Response:
+        kind, query = _content_type(request), _query(request, "missing", *_GAUSSIAN)
+        async with self.guard.body(request) as body:
+            published = self.model.published
+            # A few rows under the rule that the last write prepared take less than a thread would.
+            if (
+                len(body) <= bodies.SMALL_BYTES // 4
+                and kind == bodies.JSON
+                and not query
+                and "rule" in vars(published)
+            ):
+                return _predictions(published, body, kind, query)
+            return await run_in_threadpool(_predictions, published, body, kind, query)
+
+    async def state(self, request: Request) -> Response:
+        published = self.model.published
+        _query(request)
+        data, tag = await run_in_threadpool(lambda: published.file)
+        held = {
+            item.strip().removeprefix("W/")
+            for item in request.headers.get("if-none-match", "").split(",")
+        }
+        if held & {tag, "*"}:
+            return Response(status_code=304, headers={"ETag": tag})
+        return Response(data, headers={"ETag": tag}, media_type="application/octet-stream")
+
+    async def health(self, request: Request) -> Response:
+        return _reply(self.model.published.health())
+
+    def _answering(self, handler: Callable[[Request], Awaitable[Response]]) -> Any:
+        async def endpoint(request: Request) -> Response:
+            try:
+                self.guard.admit(request)
+                return await handler(request)
+            except RefusalError as error:
+                return _reply({"detail": str(error)}, error.status)
+            except ValueError as error:
+                return _reply(
+                    {"detail": str(error)}, 409 if isinstance(error, NotEnoughDataError) else 422
+                )
+            except sqlite3.OperationalError as error:
+                return _reply({"detail": f"the write could not be stored: {error}"}, 507)
+
+        return endpoint
+
+    def add_to(self, app: FastAPI) -> None:
+        for path, handler, methods in (
+            ("/predict", self.predict, ["POST"]),
+            ("/batches", self.batches, ["POST"]),
+            ("/shards/{name:path}", self.shards, ["PUT", "DELETE"]),
+            ("/discriminant", self.discriminant, ["GET"]),
+            ("/state", self.state, ["GET"]),
+            ("/health", self.health, ["GET"]),
+        ):
+            app.add_route(path, self._answering(handler), methods)

@@ -1,0 +1,138 @@
+"""The durable record, in SQLite: the batches' state, each site's shard, and the keys seen.
+
+STATE itself is a copy of the merged model for other programs to read. The store notes each copy's
+checksum, and so knows if something else has written there.
+"""
+
+import hashlib
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from streamlda._api.accumulator import Accumulator
+from streamlda._common import warn
+from streamlda._service import limits
+from streamlda._state.files import write_atomically
+
+FORMAT = 1
+_SCHEMA = (
+    "CREATE TABLE batches (state BLOB NOT NULL)",
+    "CREATE TABLE version (number INTEGER NOT NULL)",
+    "CREATE TABLE shards (name TEXT PRIMARY KEY, state BLOB NOT NULL)",
+    "CREATE TABLE keys (id INTEGER PRIMARY KEY, key TEXT UNIQUE, digest BLOB, reply TEXT)",
+    "CREATE TABLE copies (version INTEGER NOT NULL, digest BLOB NOT NULL)",
+    f"PRAGMA user_version = {FORMAT}",
+)
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+class Store:
+    """For one thread at a time."""
+
+    def __init__(self, state: str) -> None:
+        self.state, self.path = state, os.path.realpath(state) + ".db"
+        found = Accumulator.load(state) if os.path.exists(state) else None
+        if found is None and os.path.exists(self.path):
+            self._set_aside()
+        self.db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        (written_as,) = self.db.execute("PRAGMA user_version").fetchone()
+        if written_as > FORMAT:
+            raise ValueError(f"{self.path} was written by a newer release: upgrade streamlda")
+        self.db.execute("PRAGMA journal_mode = WAL")
+        self.db.execute("PRAGMA synchronous = FULL")
+        if not written_as:
+            if found is None:
+                (found := Accumulator()).save(state)
+            self._create(found.to_bytes())
+        elif found is not None:
+            self._reconcile(found.to_bytes())
+
+    def _set_aside(self) -> None:
+        with closing(sqlite3.connect(self.path)) as db:
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        aside = f"{self.path}.{time.time_ns()}"
+        os.rename(self.path, aside)
+        warn(
+            f"{self.state} does not exist, so the model starts empty. The old store is now {aside}"
+        )
+
+    def _create(self, data: bytes) -> None:
+        with self._transaction():
+            for statement in _SCHEMA:
+                self.db.execute(statement)
+            self.db.execute("INSERT INTO batches VALUES (?)", [data])
+            self.db.execute("INSERT INTO version VALUES (0)")
+            self.db.execute("INSERT INTO copies VALUES (0, ?)", [_digest(data)])
+
+    def _reconcile(self, data: bytes) -> None:
+        """Carry on from a STATE that was changed while no server ran, if that loses nothing."""
+        copies = self.db.execute("SELECT version, digest FROM copies").fetchall()
+        if _digest(data) in [digest for _, digest in copies]:
+            return
+        if self.db.execute("SELECT 1 FROM shards").fetchone() or any(
+            v != self.version for v, _ in copies
+        ):
+            raise ValueError(
+                f"{self.state} was changed while {self.path} held sites' shards or newer rows. To serve the "
+                f"store's model, put the earlier {self.state} back. To serve this one, move the store away"
+            )
+        with self._write():
+            self.db.execute("UPDATE batches SET state = ?", [data])
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        self.db.execute("BEGIN IMMEDIATE")
+        with self.db:
+            yield
+
+    @contextmanager
+    def _write(self) -> Iterator[None]:
+        with self._transaction():
+            self.db.execute("UPDATE version SET number = number + 1")
+            yield
+
+    @property
+    def version(self) -> int:
+        return self.db.execute("SELECT number FROM version").fetchone()[0]
+
+    def batches(self) -> bytes:
+        return self.db.execute("SELECT state FROM batches").fetchone()[0]
+
+    def shards(self) -> Iterator[tuple[str, bytes]]:
+        return self.db.execute("SELECT name, state FROM shards ORDER BY rowid")
+
+    def earlier(self, key: str) -> tuple[bytes, str] | None:
+        """The digest of the request that had this key, and the reply that it got."""
+        return self.db.execute("SELECT digest, reply FROM keys WHERE key = ?", [key]).fetchone()
+
+    def set_batches(self, data: bytes, key: str | None, digest: bytes, reply: str) -> None:
+        with self._write():
+            self.db.execute("UPDATE batches SET state = ?", [data])
+            if key is not None:
+                row = self.db.execute(
+                    "INSERT INTO keys VALUES (NULL, ?, ?, ?)", [key, digest, reply]
+                )
+                self.db.execute(
+                    "DELETE FROM keys WHERE id <= ? - ?", [row.lastrowid, limits.KEYS_KEPT]
+                )
+
+    def set_shard(self, name: str, data: bytes | None) -> None:
+        with self._write():
+            if data is None:
+                self.db.execute("DELETE FROM shards WHERE name = ?", [name])
+            else:
+                self.db.execute(
+                    "INSERT INTO shards VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET state = excluded.state",
+                    [name, data],
+                )
+
+    def copy_out(self, version: int, data: bytes) -> None:
+        """Noted before it is written, so that after a crash either copy is known."""
+        row = self.db.execute("INSERT INTO copies VALUES (?, ?)", [version, _digest(data)])
+        write_atomically(self.state, data)
+        self.db.execute("DELETE FROM copies WHERE rowid != ?", [row.lastrowid])
