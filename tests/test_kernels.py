@@ -64,6 +64,10 @@ def test_absorb_and_reveal(seed, n, p):
     assert_same_triangle(found, expected)
     (revealed, _), _ = both("reveal", found, np.full(p, 1e-11))
     assert_same_triangle(revealed, expected)
+    for back in False, True:
+        assert_allclose(
+            *(result[1] for result in both("solve", found + 9 * np.eye(p), rows, back)), atol=1e-11
+        )
     assert not revealed[revealed.diagonal() <= 1e-11].any()
 
 

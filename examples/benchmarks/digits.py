@@ -6,7 +6,7 @@ from scipy.linalg import solve_triangular
 
 from streamlda import Accumulator
 
-CONDITIONS = (1e2, 1e4, 1e6, 1e8, 1e10)
+CONDITIONS = (1e2, 1e3, 1e4, 1e6, 1e8, 1e10)
 STREAMS = ("steady", "twin columns", "scale jumps", "correlation jumps", "singular start")
 
 
@@ -58,13 +58,13 @@ def exact(X, y):
     return on
 
 
-def error_ratios(kind, condition, seeds=4, rows=8):
-    """Our mean error over the refit's: for coefficients, and for rows with missing cells.
+def error_ratios(kind, condition, seeds=12, rows=8):
+    """Our error over the refit's: for coefficients, and for rows with missing cells.
 
-    A single rounding error is luck, so errors are averaged over seeds and patterns. Each is
-    relative to the refit's typical error for that many missing cells, so that none drowns the rest.
+    A single rounding error is luck, so ratios are averaged geometrically over the seeds. The
+    result is the worst of those averages, over both rules and each number of missing features.
     """
-    errors = np.zeros((rows, 2, 4))
+    logs = np.zeros((rows, 2, 4))
     with mpmath.workdps(60):
         for seed in range(seeds):
             X, y = stream(kind, condition, seed)
@@ -84,8 +84,9 @@ def error_ratios(kind, condition, seeds=4, rows=8):
                 for side, found in enumerate([ours, refit]):
                     for i in range(4):
                         size = np.abs(true[i]).max() if i % 2 == 0 else max(abs(true[i]), 1)
-                        errors[lost, side, i] += float(np.max(np.abs(found[i] - true[i])) / size)
-    ratios = (errors[:, 0] / errors[:, 1]).mean(axis=0)
+                        error = float(np.max(np.abs(found[i] - true[i])) / size)
+                        logs[lost, side, i] += np.log(max(error, 1e-16)) / seeds
+    ratios = np.exp(logs[:, 0] - logs[:, 1]).max(axis=0)
     return max(ratios[::2]), max(ratios[1::2])
 
 
@@ -93,7 +94,7 @@ def main():
     print("| coefficients / row scores |", " | ".join(f"{c:.0e}" for c in CONDITIONS), "|")
     print("|---" * (len(CONDITIONS) + 1) + "|")
     for kind in STREAMS:
-        cells = ("{:.1f} / {:.1f}".format(*error_ratios(kind, c, seeds=10)) for c in CONDITIONS)
+        cells = ("{:.1f} / {:.1f}".format(*error_ratios(kind, c, seeds=20)) for c in CONDITIONS)
         print(f"| {kind} |", " | ".join(cells), "|")
 
 

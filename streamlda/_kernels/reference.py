@@ -32,6 +32,15 @@ def reveal(triangle: Array, tolerance: Array) -> int:
     return 0
 
 
+def solve(triangle: Array, rows: Array, back: bool) -> int:
+    """Replace each row b by R⁻ᵀb, or by R⁻¹b if `back`."""
+    if rows.size:
+        rows[:] = solve_triangular(
+            triangle, rows.T, trans="N" if back else "T", check_finite=False
+        ).T
+    return 0
+
+
 def ingest(
     class_weights: Array,
     high: Array,
@@ -57,8 +66,10 @@ def ingest(
         present, first, slot = np.unique(codes[tile[usable]], True, True)
         base, added = x[first], np.bincount(slot, w)[:, None]
         offset = np.zeros_like(base)
-        np.add.at(offset, slot, w[:, None] * (x - base[slot]))
-        offset /= added
+        for _ in range(2):  # the second pass sums from the mean, and recovers its last digits
+            base, offset = base + offset, np.zeros_like(base)
+            np.add.at(offset, slot, w[:, None] * (x - base[slot]))
+            offset /= added
         before = class_weights[present, None]
         gap = (base - high[present]) + (offset - low[present])
         old_share, new_share = before / (before + added), added / (before + added)
@@ -152,7 +163,7 @@ def score_linear(
         if seen.all():
             cross, length = x[members] @ coef[:, :p].T, distance
         else:
-            directions, *triangles = reduction[4:]
+            directions, *triangles = reduction[5:]
             used, triangle = _reduce(seen, *triangles)
             d = _whiten(triangle, directions[:, used])
             cross, length = _whiten(triangle, x[np.ix_(members, used)]) @ d.T, (d * d).sum(axis=1)

@@ -1,13 +1,15 @@
 """Operations on upper triangles. None changes its arguments."""
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy.linalg
 
 from streamlda import _kernels as kernels
 from streamlda._kernels.arrays import Array
 
 # A pivot this far below its column's length is rounding. Condition numbers to 1e10 stay above it.
 RANK_TOLERANCE = 1e-11
+# LAPACK starts its threads for a solve of any size, and on a busy machine waits long for them.
+_SMALL = 2**25
 
 
 def stack(triangle: Array, *blocks: Array) -> Array:
@@ -47,28 +49,25 @@ def regular(triangle: Array) -> Array:
 
 def whiten(triangle: Array, rows: Array) -> Array:
     """rows · R⁻¹."""
-    return _solve(triangle, rows, 0)
+    return _solve(triangle, rows, back=False)
 
 
 def back_solve(triangle: Array, rows: Array) -> Array:
     """rows · R⁻ᵀ: for each row b, the x with Rx = b."""
-    return _solve(triangle, rows, 1)
+    return _solve(triangle, rows, back=True)
 
 
-def _solve(triangle: Array, rows: Array, transpose: int) -> Array:
-    if not rows.size:
-        return np.zeros(rows.shape)
-    solution, info = lapack.dtrtrs(triangle.T, rows.T, lower=1, trans=transpose)
-    if info:
-        raise np.linalg.LinAlgError(f"pivot {info - 1} of a triangle is zero")
-    return solution.T
+def _solve(triangle: Array, rows: Array, back: bool) -> Array:
+    if rows.size * len(triangle) > _SMALL:
+        return scipy.linalg.solve_triangular(
+            triangle, rows.T, "N" if back else "T", check_finite=False
+        ).T
+    result = np.array(rows, dtype=float, order="C")
+    kernels.backend.solve(np.ascontiguousarray(triangle), result, back)
+    return result
 
 
 def inverse_gram(triangle: Array) -> Array:
     """(RᵀR)⁻¹, without forming RᵀR."""
-    if not triangle.size:
-        return np.zeros((0, 0))
-    lower, info = lapack.dpotri(triangle.T, lower=1)
-    if info:
-        raise np.linalg.LinAlgError(f"pivot {info - 1} of a triangle is zero")
-    return lower + np.tril(lower, -1).T
+    inverse = whiten(triangle, np.eye(len(triangle)))
+    return inverse @ inverse.T

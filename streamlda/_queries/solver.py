@@ -16,8 +16,10 @@ from streamlda._kernels.arrays import Array, column_norms, padded
 METHODS = ("auto", "straightforward", "kittler", "golub")
 
 # Kittler's step multiplies rounding errors by about the variance inflation of the columns it
-# removes, and by the share of the separation that they held. Past this, Golub's method is used.
-RISK_LIMIT = 24.0
+# removes, and by the share of the separation that they held. Past this, it is not trusted alone.
+RISK_LIMIT = 16.0
+# For a row, one refinement squares that error, which makes it harmless up to here.
+REFINED_RISK_LIMIT = 1e6
 # A method asked for by name may round worse, but not so much that the answer changes.
 NAMED_RISK_LIMIT = 1e5
 
@@ -82,9 +84,13 @@ class Solver:
         return self.regular.T @ self.regular
 
     @lazy
+    def inflation(self) -> Array:
+        return self.precision.diagonal() * column_norms(self.regular) ** 2
+
+    @lazy
     def risk(self) -> Array:
         """Each column's variance inflation; zero if aliased, infinite if the rank depends on it."""
-        risk = self.precision.diagonal() * column_norms(self.regular) ** 2
+        risk = self.inflation.copy()
         risk[_supports(self.factor, self.tolerance) & ~self.aliased] = np.inf
         if self.total is not None and self.separation is not None:
             risk[_supports(self.total, self.separation.tolerance)] = np.inf
@@ -96,7 +102,8 @@ class Solver:
         rest: tuple[Array | None, ...] = (None, None, None)
         if self.total is not None and self.separation is not None:
             rest = (self.separation.floor, self.total, self.separation.tolerance)
-        gram = (self.precision, self.scatter, self.risk, RISK_LIMIT)
+        refinable = self.total is None and self.inflation.max(initial=0) <= REFINED_RISK_LIMIT
+        gram = (self.precision, self.scatter, self.risk, RISK_LIMIT, REFINED_RISK_LIMIT * refinable)
         return (*gram, self.directions, self.factor, self.tolerance, *rest)
 
     def select(self, columns: Array) -> "Solver":

@@ -39,7 +39,7 @@ typedef struct {
     double share; /* of each target's squared length to take off its score */
     /* For rows with missing cells; `precision` is NULL until one is met. */
     const double *precision, *scatter, *risk, *directions, *floor;
-    double risk_limit;
+    double risk_limit, refined_limit;
     Triangle within, total;
 } Linear;
 
@@ -53,6 +53,7 @@ typedef struct {
     const char *name;
     idx (*absorb)(double *triangle, const Rows *);
     void (*reveal)(double *triangle, idx p, const double *tolerance);
+    idx (*solve)(const double *triangle, idx p, double *rows, idx n, int back);
     idx (*ingest)(Factor *, const Rows *, const int64_t *codes, const double *weights,
                   uint8_t *skipped);
     void (*ingest_row)(Factor *, idx p, double *row, idx code, double weight);

@@ -47,8 +47,8 @@ static idx ingest(Factor *f, const Rows *x, const int64_t *codes, const double *
     Arena arena = {0};
     Stack s;
     double *spare = TAKE(&arena, double, p);
-    /* Each class in a tile has a slot. Its first row there is the base that the others are taken
-     * from, so a column that is constant in the class becomes exactly zero. */
+    /* Each class in a tile has a slot. Rows are taken from its base, which is the class's mean, or
+     * its first row while it has little weight. A column that is constant in it is then exactly zero. */
     vec *bases = TAKE(&arena, vec, (most + 1) * blocks), *sums = TAKE(&arena, vec, (most + 1) * blocks);
     int *slot_of_class = TAKE(&arena, int, f->classes);
     open_stack(&s, &arena, f->triangle, p, x->n);
@@ -60,7 +60,7 @@ static idx ingest(Factor *f, const Rows *x, const int64_t *codes, const double *
 
     for (idx i = 0; i < x->n;) {
         idx n = 0, slots = 0, class_of[TILE_ROWS + 1];
-        int slot_of_row[TILE_ROWS];
+        int slot_of_row[TILE_ROWS], fresh = 0;
         double slot_weight[TILE_ROWS + 1], row_weight[TILE_ROWS];
         for (; i < x->n && n < TILE_ROWS; i++) {
             const double *row = fetch(x, i, spare);
@@ -80,8 +80,10 @@ static idx ingest(Factor *f, const Rows *x, const int64_t *codes, const double *
                 slot = slot_of_class[k] = (int)slots++;
                 class_of[slot] = k;
                 slot_weight[slot] = 0;
+                const int settled = f->weights[k] >= 16 * weight;
+                fresh |= !settled;
                 for (idx b = 0; b < blocks; b++) {
-                    bases[slot * blocks + b] = load_block(row, b, p);
+                    bases[slot * blocks + b] = load_block(settled ? f->high + k * p : row, b, p);
                     sums[slot * blocks + b] = ZERO;
                 }
             }
@@ -93,6 +95,17 @@ static idx ingest(Factor *f, const Rows *x, const int64_t *codes, const double *
             slot_weight[slot] += weight;
             row_weight[n] = weight;
             slot_of_row[n++] = slot;
+        }
+        /* Sums from a first row drift, and lose digits of the mean. Move to it and sum again. */
+        for (idx b = 0; fresh && b < blocks; b++) {
+            vec *a = s.tile + b * stride, moves[TILE_ROWS];
+            for (idx slot = 0, at = b; slot < slots; slot++, at += blocks) {
+                const vec mean = bases[at] + sums[at] / slot_weight[slot];
+                moves[slot] = mean - bases[at];
+                bases[at] = mean;
+                sums[at] = ZERO;
+            }
+            for (idx r = 0; r < n; r++) sums[slot_of_row[r] * blocks + b] += row_weight[r] * (a[r] -= moves[slot_of_row[r]]);
         }
         for (idx slot = 0; slot < slots; slot++) {
             vec *sum = sums + slot * blocks;

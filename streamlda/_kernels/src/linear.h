@@ -2,9 +2,15 @@
  *
  * For a direction d and a centred row x, the score is d'S⁻¹x over the row's observed cells, and the
  * distance is d'S⁻¹d over the same. Rows are sorted by how many cells they lack and then solved
- * LANES at a time: by Kittler's step on the missing block of S⁻¹, on the observed block of S when
- * that is the smaller, or by Golub's method when either could lose digits.
+ * LANES at a time, in the cheapest of these ways that keeps their digits:
+ *
+ *   KITTLER   his step on the missing block of S⁻¹;
+ *   OBSERVED  the observed block of S, when that is the smaller;
+ *   REFINED   Kittler's step only to fill in x and d, which are then whitened by the factor. The
+ *             score is stationary in the filled cells, so their errors count only when squared;
+ *   and otherwise Golub's method, which is right at any rank and condition.
  */
+enum { KITTLER, OBSERVED, REFINED, WAYS };
 #define BATCH 256
 
 typedef struct {
@@ -17,6 +23,7 @@ typedef struct {
     int *cells, count[BATCH];
     double *sides;
     vec *block;
+    double *reciprocals; /* of the pivots, with zero for a null one */
     Sweep sweep;
     idx doubtful[LANES], waiting;
 } Scoring;
@@ -27,13 +34,21 @@ INLINE void put(Scoring *s, idx row, idx k, double score, double distance) {
     if (s->distances) s->distances[row * rule->targets + k] = distance;
 }
 
-static void solve_doubtful(Scoring *s) {
+/* Some rows, centred, one in each lane; and after them, each direction in every lane. */
+static vec *load_sides(Scoring *s, const idx *rows, idx n, Triangle total_scatter) {
     const Linear *rule = s->rule;
     const idx p = s->p;
     vec *z = s->sweep.sides;
-    load_lanes(&s->sweep, z, s->x, s->doubtful, s->waiting, s->spare, rule->total);
+    load_lanes(&s->sweep, z, s->x, rows, n, s->spare, total_scatter);
     for (idx j = 0; j < p; j++) z[j] = keep(~s->sweep.dropped[j], (z[j] - rule->origin[j]) - rule->origin[s->width + j]);
     for (idx j = 0; j < rule->targets * p; j++) z[p + j] = splat(rule->directions[j]);
+    return z;
+}
+
+static void solve_doubtful(Scoring *s) {
+    const Linear *rule = s->rule;
+    const idx p = s->p;
+    vec *z = load_sides(s, s->doubtful, s->waiting, rule->total);
     sweep(&s->sweep, rule->within, rule->floor, rule->targets + 1);
     for (idx k = 0; k < rule->targets; k++) {
         const vec *d = z + (k + 1) * p, score = lane_dot(d, z, p), distance = lane_dot(d, d, p);
@@ -47,11 +62,13 @@ INLINE void doubt(Scoring *s, idx row) {
     if (s->waiting == LANES) solve_doubtful(s);
 }
 
-/* Cholesky of the leading m x m block in each lane, carried through the rows below it. */
+/* Cholesky of the leading m x m block in each lane, carried through the rows below it.
+ * The diagonal is left holding the reciprocals of the pivots. */
 static void eliminate(vec *a, idx m, idx rows) {
     for (idx j = 0; j < m; j++) {
         const vec *pivot_row = a + j * m;
         const vec over = 1 / root(pivot_row[j] - lane_dot(pivot_row, pivot_row, j));
+        a[j * m + j] = over;
         idx i = j + 1;
         for (; i + 4 <= rows; i += 4) {
             vec *r = a + i * m, sum[4];
@@ -63,9 +80,35 @@ static void eliminate(vec *a, idx m, idx rows) {
     }
 }
 
-/* Solve `n` rows of the batch, the last with the largest block. Smaller ones are padded with I. */
-static void solve_group(Scoring *s, idx start, const int *members, idx n, int observed) {
+/* Finish a group whose missing blocks are factored. Returns each lane's largest distance. */
+static vec refine(Scoring *s, idx start, const int *members, idx n, idx m) {
     const Linear *rule = s->rule;
+    const idx p = s->p, half = p / 2 + 1;
+    idx rows[LANES];
+    for (idx lane = 0; lane < n; lane++) rows[lane] = start + members[lane];
+    vec *z = load_sides(s, rows, n, (Triangle){NULL, NULL}), *a = s->block, longest = ZERO;
+    for (idx k = 0; k <= rule->targets; k++) {
+        vec *t = a + (m + k) * m, *side = z + k * p;
+        for (idx i = m - 1; i >= 0; i--) {
+            const vec step = t[i] *= a[i * m + i];
+            for (idx j = 0; j < i; j++) t[j] -= step * a[i * m + j];
+        }
+        for (idx lane = 0; lane < n; lane++)
+            for (idx i = 0; i < s->count[members[lane]]; i++)
+                ((double *)(side + s->cells[members[lane] * half + i]))[lane] -= ((double *)(t + i))[lane];
+        whiten_lanes(rule->within.factor, s->reciprocals, p, side);
+        if (!k) continue;
+        const vec score = lane_dot(side, z, p), distance = lane_dot(side, side, p);
+        longest = choose(distance > longest, distance, longest);
+        for (idx lane = 0; lane < n; lane++) put(s, rows[lane], k - 1, score[lane], distance[lane]);
+    }
+    return longest;
+}
+
+/* Solve `n` rows of the batch, the last with the largest block. Smaller ones are padded with I. */
+static void solve_group(Scoring *s, idx start, const int *members, idx n, int way) {
+    const Linear *rule = s->rule;
+    const int observed = way == OBSERVED;
     const idx m = s->count[members[n - 1]], targets = rule->targets, half = s->p / 2 + 1;
     const double *matrix = observed ? rule->scatter : rule->precision;
     const double *vectors = observed ? rule->directions : rule->coef;
@@ -88,8 +131,8 @@ static void solve_group(Scoring *s, idx start, const int *members, idx n, int ob
     }
     eliminate(a, m, m + 1 + targets);
 
-    vec longest = ZERO;
-    for (idx k = 0; k < targets; k++) {
+    vec longest = way == REFINED ? refine(s, start, members, n, m) : ZERO;
+    for (idx k = 0; k < targets && way != REFINED; k++) {
         const vec *d = a + (m + 1 + k) * m, part = lane_dot(d, a + m * m, m), length = lane_dot(d, d, m);
         const vec distance = observed ? length : rule->distance[k] - length;
         longest = choose(distance > longest, distance, longest);
@@ -99,12 +142,13 @@ static void solve_group(Scoring *s, idx start, const int *members, idx n, int ob
         }
     }
     /* Where the missing cells held nearly all the separation, the subtraction has cancelled. */
+    const double limit = way == REFINED ? rule->refined_limit : rule->risk_limit;
     for (idx lane = 0; lane < n && !observed; lane++)
-        if (!(longest[lane] * rule->risk_limit >= s->longest)) doubt(s, start + members[lane]);
+        if (!(longest[lane] * limit >= s->longest)) doubt(s, start + members[lane]);
 }
 
 /* Counting sort of the batch's rows by block size, then a group at a time. */
-static void solve_sorted(Scoring *s, idx start, const int *members, idx n, int observed, int *starts) {
+static void solve_sorted(Scoring *s, idx start, const int *members, idx n, int way, int *starts) {
     const idx sizes = s->p / 2 + 2;
     int sorted[BATCH];
     if (!n) return;
@@ -112,7 +156,7 @@ static void solve_sorted(Scoring *s, idx start, const int *members, idx n, int o
     for (idx i = 0; i < n; i++) starts[s->count[members[i]] + 1]++;
     for (idx size = 1; size < sizes; size++) starts[size] += starts[size - 1];
     for (idx i = 0; i < n; i++) sorted[starts[s->count[members[i]]]++] = members[i];
-    for (idx i = 0; i < n; i += LANES) solve_group(s, start, sorted + i, MIN(LANES, n - i), observed);
+    for (idx i = 0; i < n; i += LANES) solve_group(s, start, sorted + i, MIN(LANES, n - i), way);
 }
 
 /* Centre a row, with zeros in its gaps. Returns how many cells are not finite, and lists them. */
@@ -138,6 +182,8 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
     Scoring s = {.rule = rule, .x = x, .p = p, .width = (p + PAD - 1) / PAD * PAD,
                  .scores = scores, .distances = distances};
     s.spare = TAKE(&arena, double, p);
+    double *products = TAKE(&arena, double, targets + p + 4);
+    const double **against = TAKE(&arena, const double *, targets + p + 4);
     vec *centred = TAKE(&arena, vec, blocks);
     int *gaps = TAKE(&arena, int, p + 2);
     idx active = 0;
@@ -146,17 +192,20 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
         s.cells = TAKE(&arena, int, MIN(BATCH, x->n) * half);
         s.sides = TAKE(&arena, double, MIN(BATCH, x->n) * half);
         s.block = TAKE(&arena, vec, (half + 1 + targets) * half);
+        s.reciprocals = TAKE(&arena, double, p);
         open_sweep(&s.sweep, &arena, p, targets + 1);
         for (idx k = 0; k < targets; k++) s.longest = MAX(s.longest, rule->distance[k]);
         for (idx j = 0; j < p; j++) active += rule->risk[j] > 0, worst = MAX(worst, rule->risk[j]);
     }
     if (arena.failed) return release(&arena, NO_MEMORY);
+    for (idx k = 0; k < targets; k++) against[k] = rule->coef + k * s.width;
+    if (rule->precision) reciprocal_pivots(rule->within.factor, p, s.reciprocals);
     const int dense = x->row_stride > 0 && x->row_stride <= 8 * p && !x->rows;
 
     for (idx start = 0; start < x->n; start += BATCH) {
         const idx end = MIN(start + BATCH, x->n);
-        int by_missing[BATCH], by_observed[BATCH];
-        idx n_missing = 0, n_observed = 0;
+        int members[WAYS][BATCH];
+        idx counts[WAYS] = {0};
         for (idx i = start; i < end; i++) {
             if (dense && i + 8 < x->n)
                 for (idx at = 0; at < MIN(x->row_stride, 1024); at += 64)
@@ -174,19 +223,26 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
                 lost += rule->risk[j] > 0; /* an aliased column is not missed */
             }
             const int member = (int)(i - start), small = 2 * lost <= active;
-            if (lost && (small ? risk : worst) > rule->risk_limit) {
+            if (lost && (small ? risk > MAX(rule->risk_limit, rule->refined_limit) : worst > rule->risk_limit)) {
                 doubt(&s, i);
-            } else if (!lost) {
-                for (idx k = 0; k < targets; k++)
-                    put(&s, i, k, dot(rule->coef + k * s.width, centred, blocks), rule->distance[k]);
             } else if (small) {
-                for (idx k = 0; k < targets; k++) scores[i * targets + k] = dot(rule->coef + k * s.width, centred, blocks);
+                const idx wanted = targets + lost;
+                for (idx g = 0; g < lost; g++) against[targets + g] = rule->precision + gaps[g] * s.width;
+                for (idx g = 0; g < 3; g++) against[wanted + g] = (const double *)centred;
+                if (wanted == 1) products[0] = dot(rule->coef, centred, blocks);
+                else for (idx g = 0; g < wanted; g += 4) four_dots(against + g, centred, blocks, products + g);
+                if (!lost) {
+                    for (idx k = 0; k < targets; k++) put(&s, i, k, products[k], rule->distance[k]);
+                    continue;
+                }
+                for (idx k = 0; k < targets; k++) scores[i * targets + k] = products[k];
                 for (idx g = 0; g < lost; g++) {
                     s.cells[member * half + g] = gaps[g];
-                    s.sides[member * half + g] = dot(rule->precision + gaps[g] * s.width, centred, blocks);
+                    s.sides[member * half + g] = products[targets + g];
                 }
+                const int way = risk > rule->risk_limit ? REFINED : KITTLER;
                 s.count[member] = (int)lost;
-                by_missing[n_missing++] = member;
+                members[way][counts[way]++] = member;
             } else {
                 idx seen = 0;
                 for (idx j = 0; j < p; j++) {
@@ -195,11 +251,10 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
                     seen += !isnan(row[j]) & (rule->risk[j] > 0);
                 }
                 s.count[member] = (int)seen;
-                by_observed[n_observed++] = member;
+                members[OBSERVED][counts[OBSERVED]++] = member;
             }
         }
-        solve_sorted(&s, start, by_missing, n_missing, 0, gaps);
-        solve_sorted(&s, start, by_observed, n_observed, 1, gaps);
+        for (int way = 0; way < WAYS; way++) solve_sorted(&s, start, members[way], counts[way], way, gaps);
         if (s.waiting && end == x->n) solve_doubtful(&s);
     }
     int finite = 1;

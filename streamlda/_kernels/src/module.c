@@ -139,6 +139,15 @@ BINDING(reveal, 2)
     return finish(call, status);
 }
 
+BINDING(solve, 3)
+    const Rows x = matrix(call, 1, ANY);
+    const double *triangle = doubles(call, 0, x.p * x.p, 0);
+    double *rows = doubles(call, 1, x.n * x.p, WRITE);
+    const int back = number(call, 2) != 0;
+    RUN(x.n * x.p * x.p, status = kernels->solve(triangle, x.p, rows, x.n, back))
+    return finish(call, status);
+}
+
 BINDING(ingest, 10)
     Rows x = matrix(call, 4, 6);
     idx height = x.n, count = ANY;
@@ -195,7 +204,7 @@ BINDING(complete_by_inverse, 5)
     return finish(call, status);
 }
 
-BINDING(score_linear, given == 9 ? 9 : 19)
+BINDING(score_linear, given == 9 ? 9 : 20)
     const Rows x = matrix(call, 0, 1);
     const idx p = x.p, width = (p + PAD - 1) / PAD * PAD;
     Linear rule = {.targets = ANY};
@@ -211,10 +220,11 @@ BINDING(score_linear, given == 9 ? 9 : 19)
         rule.scatter = doubles(call, 10, p * p, 0);
         rule.risk = doubles(call, 11, p, 0);
         rule.risk_limit = number(call, 12);
-        rule.directions = doubles(call, 13, rule.targets * p, 0);
-        rule.within = triangles(call, 14, 1, p, 0);
-        rule.floor = doubles(call, 16, p, OPTIONAL);
-        rule.total = triangles(call, 17, 1, p, OPTIONAL);
+        rule.refined_limit = number(call, 13);
+        rule.directions = doubles(call, 14, rule.targets * p, 0);
+        rule.within = triangles(call, 15, 1, p, 0);
+        rule.floor = doubles(call, 17, p, OPTIONAL);
+        rule.total = triangles(call, 18, 1, p, OPTIONAL);
     }
     RUN(x.n * p * (rule.targets + (given > 9 ? p : 0)), status = kernels->score_linear(&rule, &x, scores, distances))
     return finish(call, status);
@@ -264,7 +274,7 @@ static PyObject *select_variant(PyObject *self, PyObject *name) {
 
 #define FAST(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
-    FAST(absorb), FAST(reveal), FAST(ingest), FAST(ingest_row), FAST(complete),
+    FAST(absorb), FAST(reveal), FAST(solve), FAST(ingest), FAST(ingest_row), FAST(complete),
     FAST(complete_by_inverse), FAST(score_linear), FAST(score_quadratic), FAST(predict_row),
     {"variants", variants, METH_NOARGS, "The instruction sets this processor runs, best first."},
     {"select_variant", select_variant, METH_O, "Use one of `variants()` from now on."},

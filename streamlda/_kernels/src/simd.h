@@ -61,6 +61,24 @@ INLINE double dot(const double *a, const vec *b, idx blocks) {
     return total(even + odd);
 }
 
+/* Four dot products with one row, which share its loads and their sums across lanes. */
+INLINE void four_dots(const double *const a[4], const vec *b, idx blocks, double *out) {
+    vec sums[4] = {ZERO, ZERO, ZERO, ZERO};
+    for (idx i = 0; i < blocks; i++) UNROLL for (int u = 0; u < 4; u++) sums[u] += AT(a[u] + i * LANES) * b[i];
+#ifdef TARGET
+    __m256d h[4];
+#ifdef USE_AVX512
+    UNROLL for (int u = 0; u < 4; u++) h[u] = _mm512_castpd512_pd256(sums[u]) + _mm512_extractf64x4_pd(sums[u], 1);
+#else
+    UNROLL for (int u = 0; u < 4; u++) h[u] = sums[u];
+#endif
+    const __m256d first = _mm256_hadd_pd(h[0], h[1]), second = _mm256_hadd_pd(h[2], h[3]);
+    _mm256_storeu_pd(out, _mm256_permute2f128_pd(first, second, 0x21) + _mm256_blend_pd(first, second, 12));
+#else
+    UNROLL for (int u = 0; u < 4; u++) out[u] = total(sums[u]);
+#endif
+}
+
 /* Scratch memory on cache-line boundaries, all freed at once. */
 typedef struct {
     void *pieces[16];

@@ -21,6 +21,7 @@ PRAGMA(GCC target(TARGET))
 #include "simd.h"
 #include "rows.h"
 #include "givens.h"
+#include "substitute.h"
 #include "householder.h"
 #include "ingest.h"
 #include "complete.h"
@@ -34,6 +35,6 @@ PRAGMA(GCC target(TARGET))
 #endif
 
 const Kernels VARIANT = {
-    VARIANT_NAME, absorb, reveal, ingest, ingest_row, complete, complete_by_inverse,
+    VARIANT_NAME, absorb, reveal, solve, ingest, ingest_row, complete, complete_by_inverse,
     score_linear, score_quadratic, predict_row,
 };
