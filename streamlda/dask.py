@@ -84,7 +84,8 @@ def _aligned(values: Any, X: Any, name: str) -> Any:
     if np.isnan(X.shape[0]) or np.isnan(values.shape[0]):
         if values.numblocks[0] != X.numblocks[0]:
             raise ValueError(
-                f"X and {name} have chunks of unknown size that differ in number: call compute_chunk_sizes()"
+                f"X and {name} have chunks of unknown size that differ in number: call "
+                "compute_chunk_sizes()"
             )
         return values
     if len(values) != len(X):

@@ -96,8 +96,10 @@ def classes(
     radius, ellipses = np.sqrt(special.chdtri(2, 0.05)), _class_ellipses(acc, variates)
     for i, k in enumerate(shown):
         colour, (lengths, angle) = palette(i % palette.N), ellipses[k]
+        own, centre = points[labels == variates.classes[k]], tuple(means[k, :2])
         axes.scatter(
-            *points[labels == variates.classes[k], :2].T,
+            own[:, 0],
+            own[:, 1],
             s=9,
             color=colour,
             alpha=0.45,
@@ -105,7 +107,7 @@ def classes(
         )
         axes.add_patch(
             Ellipse(
-                means[k, :2],
+                centre,
                 *(2 * radius * lengths),
                 angle=angle,
                 fill=False,
@@ -114,7 +116,7 @@ def classes(
             )
         )
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colour, "alpha": 0.9}
-        axes.annotate(_name(variates.classes[k]), means[k, :2], ha="center", va="center", bbox=box)
+        axes.annotate(_name(variates.classes[k]), centre, ha="center", va="center", bbox=box)
     axes.set_aspect("equal", "datalim")
     first, second = (f"LD{i + 1} ({variates.explained[i]:.1%} of the separation)" for i in (0, 1))
     _tidy(
@@ -228,7 +230,10 @@ def _measured_costs(rule_without: Callable[[tuple[Any, ...]], Any], X: Any, y: A
     losses = np.array(
         [right - 100 * (rule_without((name,)).predict(X) == y) for name in names]
     ).reshape(-1, len(y))
-    label = f"points lost from an accuracy of {right.mean():.1f}% on {len(y):,} rows, with 95% intervals"
+    label = (
+        f"points lost from an accuracy of {right.mean():.1f}% on {len(y):,} rows, with 95% "
+        "intervals"
+    )
     return _bars(
         names, losses.mean(axis=1).tolist(), label, 1.96 * losses.std(axis=1) / np.sqrt(len(y))
     )

@@ -1,6 +1,6 @@
 """Estimators for river. An absent key or None is a missing cell."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -10,7 +10,8 @@ from river import base
 from streamlda._api.accumulator import Accumulator
 from streamlda._api.base import read_names
 from streamlda._api.least_squares import LeastSquares
-from streamlda._api.online import ClassStream, Row, Stream
+from streamlda._api.online import Row, Stream
+from streamlda._api.short_path import ClassStream
 from streamlda._inputs.tables import RecordTable
 from streamlda._queries.shrinkage import as_shrinkage
 
@@ -128,13 +129,20 @@ class LDAClassifier(_Adapter, base.MiniBatchClassifier):
     def _rule(self) -> Any:
         return self._stream.current().classifier(shrinkage=self.shrinkage, quadratic=self.quadratic)
 
-    def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
-        if not self._stream._target._state.patterns:
-            return {}
+    def _probabilities(self, x: Row) -> tuple[Sequence[Any], list[float]]:
         if self.shrinkage == "auto" and not self.quadratic:
             return self._stream.automatic_probabilities(x)
+        if not self._stream._target.n_rows:
+            return (), []
         rule = self._rule()
-        return dict(zip(rule.classes.tolist(), rule.predict_proba([x])[0].tolist(), strict=True))
+        return rule.classes.tolist(), rule.predict_proba([x])[0].tolist()
+
+    def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
+        return dict(zip(*self._probabilities(x), strict=True))
+
+    def predict_one(self, x: Row, **kwargs: Any) -> Any:
+        classes, probabilities = self._probabilities(x)
+        return classes[probabilities.index(max(probabilities))] if classes else None
 
     def predict_proba_many(self, X: Any) -> Any:
         if not self._stream._target.n_rows:

@@ -33,6 +33,8 @@ class _Streaming(ClassifierMixin, BaseEstimator):
     unbiased: bool
     categorical: Any
     accumulator_: Accumulator
+    _declared: Array | None  # the classes given to `partial_fit`
+    _label_type: Any
     _per_class = False
 
     def __sklearn_tags__(self) -> Any:

@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """The command line, in this process and in a scratch folder. It must succeed unless it `fails`."""
+    """The command line, in this process and a scratch folder. It succeeds unless it `fails`."""
     monkeypatch.chdir(tmp_path)
 
     def call(*arguments, fails=None):

@@ -39,7 +39,10 @@ def test_imports_point_one_way():
 
 
 def test_the_core_loads_no_adapters_library():
-    script = "import sys, streamlda; streamlda.Accumulator().update([[1]], [0]).classifier(); print(*sys.modules)"
+    script = (
+        "import sys, streamlda; streamlda.Accumulator().update([[1]], [0]).classifier(); "
+        "print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()

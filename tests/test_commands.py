@@ -206,7 +206,10 @@ def test_a_bad_row_in_a_pipe_says_what_was_saved(fitted):
 
 @pytest.mark.parametrize("call", ["fsync", "replace"])
 def test_a_kill_in_the_middle_of_a_save_leaves_a_state_and_no_lock(fitted, call):
-    script = f"import os; from streamlda._cli import main; os.{call} = lambda *_: os.kill(os.getpid(), 9); main()"
+    script = (
+        f"import os; from streamlda._cli import main; os.{call} = lambda *_: os.kill(os.getpid(), "
+        "9); main()"
+    )
     assert (
         subprocess.run([sys.executable, "-c", script, "update", "state", "second.csv"]).returncode
         == -9

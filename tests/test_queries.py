@@ -206,3 +206,11 @@ def test_accuracy_with_blanked_cells(name, linear, quadratic):
     for rule, expected in (acc.classifier(), linear), (acc.classifier(quadratic=True), quadratic):
         found = [(rule.predict(blank(T, share)) == t).mean() for share in (0, 0.3, 0.5)]
         assert_allclose(found, expected, atol=0.015)
+
+
+@pytest.mark.parametrize("k", [1, 2, 4])
+def test_the_short_way_for_one_row_is_predict_proba(k):
+    X, y = sample(k=k)
+    rule = Accumulator(list("abcdef")).update(X, y).classifier()
+    for row in {}, {"b": 1, "a": None}, dict(zip("fedcba", X[0] * 1e6, strict=True)):
+        assert_allclose(rule._one_row(row), rule.predict_proba([row])[0], atol=1e-14)

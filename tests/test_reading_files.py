@@ -91,9 +91,10 @@ def write(contents, name="rows"):
 def test_every_form_gives_the_clean_state(run, monkeypatch, form, block):
     if block:
         blocks = source.Source.blocks
-        pieces = lambda self: (
-            b[i : i + block] for b in blocks(self) for i in range(0, len(b), block)
-        )  # noqa: E731
+
+        def pieces(self):
+            return (b[i : i + block] for b in blocks(self) for i in range(0, len(b), block))
+
         monkeypatch.setattr(source.Source, "blocks", pieces)
     run("fit", write(FORMS[form]), "--label", "kind", "-o", "state")
     acc = Accumulator.load("state")

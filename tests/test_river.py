@@ -58,6 +58,7 @@ def test_in_a_pipeline():
     )
 
 
+@pytest.mark.usefixtures("every_kernel")
 def test_the_short_path_is_the_library_and_builds_no_snapshot(monkeypatch):
     X, y = sample(100)
     expected = Accumulator().update(X, y).classifier(shrinkage="auto").predict_proba(blank(X, 0.2))

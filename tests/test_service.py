@@ -103,6 +103,10 @@ def test_queries_equal_a_refit(fed):
         found = fed.post("/predict", **request).json()
         assert_allclose(found["probabilities"][-30:], expected, atol=1e-12)
         assert found["predictions"][-30:] == expected.argmax(axis=1).tolist()
+    for row, probabilities in zip(rows(holes), expected, strict=True):
+        found = fed.post("/predict", json={"rows": [row]}).json()
+        assert_allclose(found["probabilities"], [probabilities], atol=1e-12)
+        assert found["predictions"] == [probabilities.argmax()]
     assert fed.post("/predict", json={"rows": [{"a": 1, "B": 2}]}).json()["ignored"] == ["B"]
     tag = fed.get("/state").headers["ETag"]
     assert fed.get("/state", headers={"If-None-Match": tag}).status_code == 304
@@ -145,6 +149,8 @@ REFUSALS = [
     (posted({"rows": [{"x" * 2000: 1}], "labels": [0]}), 413, "characters"),
     (posted({"rows": [dict.fromkeys(map(str, range(3000)), 1)], "labels": [0]}), 413, "features"),
     (posted({"rows": [{"a": 1}] * 10_001, "labels": list(range(10_001))}), 413, "classes"),
+    (posted({"rows": [{"a": "1"}]}, "/predict"), 422, "holds '1'"),
+    (posted('{"rows": [{"b": -1e999}]}', "/predict"), 422, "'b' is infinite"),
     (posted({"rows": [{"z": 1}]}, "/predict"), 422, "no column"),
     (
         (

@@ -201,7 +201,7 @@ def test_leaving_out_awkward_rows():
     without = Accumulator().update(X[1:], y[1:]).classifier()
     assert leave_one_out(acc, X, y)[0] == without.predict(X[0])[0]
     for rows, labels, message in [
-        (X + [0, 99, 0, 0, 0], y, "not one of the rows"),
+        (X + 99 * np.eye(5)[1], y, "not one of the rows"),
         (X, y + 2, "class 2"),
         (blank(X, 0.1), y, "missing"),
     ]:

@@ -27,7 +27,8 @@ def main(case):
     acc.classifier().predict(X)
     both = megabytes("VmHWM") - before
     print(
-        f"Memory beyond a {case} input: {learning:.0f} MB to learn, {both:.0f} MB to learn and predict."
+        f"Memory beyond a {case} input: {learning:.0f} MB to learn, {both:.0f} MB to learn and "
+        "predict."
     )
 
 

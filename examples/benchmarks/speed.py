@@ -12,6 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+from river import datasets, linear_model, metrics
+from river.evaluate import progressive_val_score
+from river.preprocessing import StandardScaler
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, SimpleImputer
@@ -21,6 +24,7 @@ from timing import HEADER, Result, best, blank, gaussian_classes
 
 import streamlda
 from streamlda import Accumulator
+from streamlda.river import LDAClassifier
 
 
 def fit(X, y, batch=None):
@@ -131,6 +135,41 @@ def threads():
     for work, job in ("ingest", partial(fit, X, y)), ("score", partial(rule.predict, rows)):
         times = best(partial(on, 2, job), partial(on, 1, job), seconds=4)
         yield Result(f"{work} 1,000,000 × 64 on two threads", "one thread", *times, 1.6)
+    square = X[:24_000].reshape(1200, -1)
+    two, one = best(
+        *(partial(on, n, partial(np.matmul, square, square.T.copy())) for n in (2, 1)), seconds=4
+    )
+    NOTES.append(
+        f"For scale, OpenBLAS's matrix product gains {one / two:.2f}× from the second thread."
+    )
+
+
+def river():
+    def step_through(make, rows):
+        model = make()
+        for x, y in rows:
+            model.predict_one(x)
+            model.learn_one(x, y)
+
+    cases = (
+        (datasets.Phishing, linear_model.LogisticRegression, 1),
+        (datasets.ImageSegments, linear_model.SoftmaxRegression, 8),
+    )
+    for dataset, peer, target in cases:
+        rows, makers = list(dataset()), (LDAClassifier, lambda peer=peer: StandardScaler() | peer())
+        times = best(*(partial(step_through, make, rows) for make in makers))
+        yield Result(
+            f"predict, then learn, a row of {dataset.__name__}",
+            f"scaled `{peer.__name__}`",
+            *np.divide(times, len(rows)),
+            target,
+        )
+        ours, theirs = (
+            progressive_val_score(rows, make(), metrics.Accuracy()).get() for make in makers
+        )
+        NOTES.append(
+            f"Progressive accuracy on {dataset.__name__}: {ours:.3f}, against {theirs:.3f}."
+        )
 
 
 def incomplete():
@@ -145,7 +184,8 @@ def incomplete():
     acc = fit(rows, y)
     found, full = ((state.classifier().predict(test) == truth).mean() for state in (acc, fit(X, y)))
     NOTES.append(
-        f"With 10% missing: {acc.folded_rows:,} rows folded, a shard of {len(acc.to_bytes()) / 1e6:.1f} MB, "
+        f"With 10% missing: {acc.folded_rows:,} rows folded, a shard of "
+        f"{len(acc.to_bytes()) / 1e6:.1f} MB, "
         f"and accuracy {found:.4f} against {full:.4f} from complete rows."
     )
 
@@ -158,7 +198,9 @@ def memory():
 
 
 NOTES = []
-SECTIONS = {f.__name__: f for f in (ingest, batches, scoring, queries, threads, incomplete, memory)}
+SECTIONS = {
+    f.__name__: f for f in (ingest, batches, scoring, queries, threads, river, incomplete, memory)
+}
 
 
 def plot(results, path):

@@ -20,7 +20,8 @@ class Result(NamedTuple):
     def __str__(self):
         verdict = "" if self.ratio >= self.target else " **missed**"
         times = f"{duration(self.ours)} | {duration(self.theirs)}"
-        return f"| {self.work} | {self.against} | {times} | {self.ratio:.3g}× | {self.target:.3g}×{verdict} |"
+        ratios = f"{self.ratio:.3g}× | {self.target:.3g}×{verdict}"
+        return f"| {self.work} | {self.against} | {times} | {ratios} |"
 
 
 HEADER = "| work | against | ours | theirs | speed-up | target |\n|---|---|---|---|---|---|"

@@ -53,7 +53,7 @@ class Accumulator(Stateful):
     incomplete
         What a training row with missing cells gets: "estimate", "drop" or "error".
     max_patterns
-        How many patterns of missing cells to keep exactly. By default, about 12 MiB of them.
+        How many patterns of missing cells to keep exactly. By default, about 8 MiB of them.
 
     Examples
     --------

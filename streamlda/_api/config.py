@@ -11,7 +11,8 @@ def show_config() -> None:
     """Print the version, whether the kernels are compiled and for what, and the thread limit."""
     variant = kernels.backend.variants()[0]
     print(
-        f"streamlda {version('streamlda')} on Python {platform.python_version()}, {platform.machine()}"
+        f"streamlda {version('streamlda')} on Python {platform.python_version()}, "
+        f"{platform.machine()}"
     )
     print("kernels:", "NumPy fallback" if variant == "numpy" else f"compiled ({variant})")
     print("threads:", thread_count())

@@ -48,7 +48,8 @@ def merge(states: Sequence[str], output: str, force: bool) -> None:
             for fingerprint in _fingerprints(acc):
                 if fingerprint in owners:
                     raise ValueError(
-                        f"{owners[fingerprint]} and {path} hold the same shard, which would count twice"
+                        f"{owners[fingerprint]} and {path} hold the same shard, which would count "
+                        "twice"
                     )
                 owners[fingerprint] = path
             try:

@@ -5,7 +5,7 @@ import io
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -95,9 +95,9 @@ class Predictor:
         return [predictions, *values, *([inert(text) for text in column] for column in kept)]
 
 
-def _write(rows: object) -> None:
+def _write(rows: Iterable[Iterable[object]]) -> None:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)  # type: ignore[arg-type]
+    csv.writer(text, lineterminator="\n").writerows(rows)
     view = memoryview(text.getvalue().encode())
     while view:  # an unbuffered stream may take only a part
         view = view[sys.stdout.buffer.write(view) :]
@@ -110,12 +110,14 @@ def predict(options: Options) -> None:
     source = Source(options["file"])
     for batch in predictor.rows.batches(source):
         rows = list(zip(*predictor.columns(batch), strict=True)) if batch else []
-        # A file that fails at once prints nothing. A pipe gets its header without waiting for a row.
+        # A file that fails at once prints nothing. A pipe gets its header without waiting for a
+        # row.
         if rows or (header and source.size is None):
-            _write(header + rows)  # type: ignore[operator]
+            _write(header + rows)
             header = []
     _write(header)
     if blank := predictor.rows.blank:
         warn(
-            f"skipped {blank:,} blank row{'s' * (blank > 1)}. To ask about a row with nothing observed, write NA in it"
+            f"skipped {blank:,} blank row{'s' * (blank > 1)}. "
+            "To ask about a row with nothing observed, write NA in it"
         )

@@ -30,15 +30,18 @@ _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title>
 <style>
-body {{ font: 16px/1.5 system-ui, sans-serif; color: #1d2730; background: #fff; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }}
+body {{ font: 16px/1.5 system-ui, sans-serif; color: #1d2730; background: #fff;
+  max-width: 56rem; margin: 2rem auto; padding: 0 1rem }}
 h1 {{ overflow-wrap: anywhere }}
 h2 {{ border-bottom: 1px solid #d5dbe0; margin-top: 2.5rem }}
 img {{ max-width: 100% }}
 section > div {{ overflow-x: auto }}
-table {{ border-collapse: collapse; margin: 1rem 0 2rem; font-size: 14px; font-variant-numeric: tabular-nums }}
+table {{ border-collapse: collapse; margin: 1rem 0 2rem; font-size: 14px;
+  font-variant-numeric: tabular-nums }}
 caption {{ text-align: left; font-weight: 600; white-space: nowrap }}
 th, td {{ padding: .15rem .6rem; text-align: right; white-space: nowrap }}
 th:first-child, td:first-child {{ text-align: left }}

@@ -190,7 +190,8 @@ class Rows:
             if not (self.learning or text in values or name in self.unseen):
                 self.unseen.add(name)
                 warn(
-                    f"column {brief(name)}: a category that was never learnt, such as {brief(text)}, counts as missing"
+                    f"column {brief(name)}: a category that was never learnt, such as "
+                    f"{brief(text)}, counts as missing"
                 )
             return text if self.learning else values.get(text)
 

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -53,7 +54,7 @@ def _find_header(text: Text, plan: Plan) -> tuple[str, list[str], bool]:
                 break
             more = text.fill()
             continue
-        options = []
+        options: list[tuple[int, int, int, str, list[str], int]] = []
         for delimiter in delimiters:
             size = _whole_rows(text.rest[: 2**20], delimiter, "?") or text.rest.index(b"\n") + 1
             _, cells = next(_records(text.rest[:size], delimiter, delimiter != " "), (0, []))
@@ -168,7 +169,8 @@ def _parse(
                 f"there are {len(row)} cells, but the header has {len(keys)}" if row else str(error)
             )
             raise FileError(
-                f"{file}, line {at}: {cause}. Quote any cell that holds {delimiter!r}, or set --delimiter"
+                f"{file}, line {at}: {cause}. Quote any cell that holds {delimiter!r}, or set "
+                "--delimiter"
             ) from None
     return numbers.chunk(names, table.columns, table.num_rows, where)
 
@@ -178,10 +180,9 @@ def _may_have_blank_rows(table: pa.Table) -> bool:
     numeric = [column for column in table.columns if column.type == pa.float64()]
     if not all(column.null_count for column in numeric):
         return False
-    blank = True
-    for column in numeric:
-        blank = blank & column.is_null().to_numpy()
-    return bool(numeric) and bool(blank.any())  # type: ignore[attr-defined]
+    return bool(
+        numeric and np.all([column.is_null().to_numpy() for column in numeric], axis=0).any()
+    )
 
 
 def _skip_if_blank(delimiter: str, row: Any) -> str:

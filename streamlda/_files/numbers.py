@@ -99,7 +99,8 @@ class Numbers:
                 and (used := pc.index(pc.not_equal(as_text(column), ""), True).as_py()) >= 0
             ):
                 raise FileError(
-                    f"{where(used)}: column {j + 1} has a value but no name. Name it, or choose columns with --features"
+                    f"{where(used)}: column {j + 1} has a value but no name. "
+                    "Name it, or choose columns with --features"
                 )
         wanted = {
             name: c
@@ -182,13 +183,22 @@ class Numbers:
             return math.nan if cell is None else float(cell.lower() == "true")
         plain = cell.replace("−", "-")
         if _OTHER[decimal] in plain and not self.grouped and re.fullmatch(_LONE_GROUP, plain):
-            cause = "could be a fraction or over a thousand. Give the decimal mark: --decimal . or --decimal ,"
+            cause = (
+                "could be a fraction or over a thousand. Give the decimal mark: --decimal . "
+                "or --decimal ,"
+            )
         elif _NUMBER[decimal].fullmatch(plain):
             return float(re.sub(f"[{_OTHER[decimal]}{_SPACES}]", "", plain).replace(",", "."))
         elif _NUMBER[_OTHER[decimal]].fullmatch(plain):
-            cause = f"does not use {decimal!r} as its decimal mark, as this file does. Correct it, or set --decimal"
+            cause = (
+                f"does not use {decimal!r} as its decimal mark, as this file does. "
+                "Correct it, or set --decimal"
+            )
         else:
-            cause = "is not a number. Use --na if it marks a missing cell, or --categorical or --ignore for the column"
+            cause = (
+                "is not a number. Use --na if it marks a missing cell, or --categorical or "
+                "--ignore for the column"
+            )
         raise FileError(f"{place(row)}: {brief(cell)} {cause}")
 
 

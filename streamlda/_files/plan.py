@@ -129,8 +129,10 @@ class Plan:
             others = [j for j in others if names[j] not in self.keep]
             if len(others) != len(self.features):
                 raise FileError(
-                    f"{where}: the state's {len(self.features)} features have no names, and the file "
-                    f"has {len(others)} columns to match them by position. Leave the extra ones out with --ignore"
+                    f"{where}: the state's {len(self.features)} features have no names, and the "
+                    "file "
+                    f"has {len(others)} columns to match them by position. "
+                    "Leave the extra ones out with --ignore"
                 )
             for j, feature in zip(others, self.features, strict=True):
                 result[j] = feature

@@ -40,7 +40,7 @@ class Source:
         while True:
             last = self.size is None and self.stopping()
             # A small first block keeps the header's detection cheap.
-            parts, room, ended = [], BLOCK_BYTES if self.position else 2**16, False
+            parts, room, ended = list[bytes](), BLOCK_BYTES if self.position else 2**16, False
             while (
                 room
                 and not ended
@@ -114,7 +114,7 @@ class Text:
 
     def __init__(self, blocks: Blocks, name: str, encoding: str | None) -> None:
         head, self.blocks = peek(blocks, lambda head: len(head) >= 4)
-        self.name, self.line, self.rest = name, 1, b""
+        self.name, self.line, self.rest, self._after_cr = name, 1, b"", False
         encoding = _marked_encoding(head) or encoding or _wide_encoding(head)
         self.guessing, self.encoding = encoding is None, encoding or "utf-8"
         try:
@@ -139,10 +139,12 @@ class Text:
         # Western text has its accented letters in ones and twos. Other scripts come in runs.
         if not (self.guessing and before.isascii()) or re.search(rb"[\x80-\xff]{3}", data):
             raise FileError(
-                f"{where}: the text is not {self.encoding}. Name its code page with --encoding, such as cp1251"
+                f"{where}: the text is not {self.encoding}. Name its code page with --encoding, "
+                "such as cp1251"
             )
         warn(
-            f"{where}: the text is not UTF-8, and is read as Windows-1252. If that is wrong, use --encoding"
+            f"{where}: the text is not UTF-8, and is read as Windows-1252. "
+            "If that is wrong, use --encoding"
         )
         self.guessing, self.encoding = False, "cp1252"
         self.decoder = codecs.getincrementaldecoder(self.encoding)()
@@ -154,7 +156,8 @@ class Text:
         data = self._recoded(block or b"", block is None)
         if len(self.rest) > MAX_RECORD_BYTES:
             raise FileError(
-                f"{self.name}, line {self.line}: a row is longer than {MAX_RECORD_BYTES >> 20} MiB, "
+                f"{self.name}, line {self.line}: a row is longer than {MAX_RECORD_BYTES >> 20} "
+                "MiB, "
                 "which is the limit. Is a closing quote missing?"
             )
         if data:
@@ -168,8 +171,6 @@ class Text:
             self.rest = self.rest.removesuffix(b"\x1a")  # DOS's end-of-file mark
             self.rest += b"\n" * (self.rest[-1:] not in (b"", b"\n"))
         return block is not None
-
-    _after_cr = False
 
     def take(self, size: int) -> tuple[int, bytes]:
         """The first bytes of `rest`, and the number of their first line."""

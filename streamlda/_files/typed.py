@@ -2,7 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import IO, Any
 
@@ -19,6 +20,10 @@ _CHUNK_CELLS = 2**19
 
 class _Pairs(list[tuple[str, Any]]):
     """A JSON object with its keys as they were written, so that a repeated one can be refused."""
+
+
+def _numbered(place: str, numbers: Sequence[int], row: int) -> str:
+    return f"{place} {numbers[row]}"
 
 
 def read_json_lines(text: Text, plan: Plan, numbers: Numbers) -> Iterator[Chunk]:
@@ -41,12 +46,15 @@ def read_json_lines(text: Text, plan: Plan, numbers: Numbers) -> Iterator[Chunk]
                 if name is not None:
                     if isinstance(value, list):
                         raise FileError(
-                            f"{where}, column {brief(name)}: the value is a list or an object. Use --ignore for the column"
+                            f"{where}, column {brief(name)}: the value is a list or an object. "
+                            "Use --ignore for the column"
                         )
                     if name not in columns:
                         columns[name] = [None] * len(lines)
                     columns[name][row] = value
-        yield Chunk(columns, len(lines), lambda i, lines=lines: f"{text.name}, line {lines[i][0]}")  # type: ignore[misc]
+        yield Chunk(
+            columns, len(lines), partial(_numbered, f"{text.name}, line", [at for at, _ in lines])
+        )
         if not more:
             return
         more = text.fill()
@@ -80,8 +88,8 @@ def read_parquet(file: IO[bytes], name: str, plan: Plan, numbers: Numbers) -> It
         ):
             columns = {ours: batch[key] for key, ours in wanted.items()}
             yield Chunk(
-                columns, batch.num_rows, lambda i, start=start: f"{name}, row {start + i + 1}"
-            )  # type: ignore[misc]
+                columns, batch.num_rows, partial(_numbered, f"{name}, row", range(start + 1, 2**62))
+            )
             start += batch.num_rows
     except (pa.ArrowException, OSError) as error:
         raise FileError(f"{name}: the Parquet file is damaged ({error})") from None
@@ -114,15 +122,19 @@ def read_xlsx(file: IO[bytes], name: str, plan: Plan, numbers: Numbers) -> Itera
                         and '""' not in str(formula)
                     ):
                         raise FileError(
-                            f"{place} {number}, column {brief(column)}: the formula has no saved value. Open the file in a spreadsheet and save it"
+                            f"{place} {number}, column {brief(column)}: the formula has no saved "
+                            "value. Open the file in a spreadsheet and save it"
                         )
             columns = [
                 list(cells)
                 for cells in zip(*(_padded(values, width) for _, (values, _) in block), strict=True)
             ]
             yield numbers.chunk(
-                names, columns, len(block), lambda i, first=block[0][0]: f"{place} {first + i}"
-            )  # type: ignore[misc]
+                names,
+                columns,
+                len(block),
+                partial(_numbered, place, [number for number, _ in block]),
+            )
     except (FileError, MemoryError):
         raise
     except (
@@ -156,7 +168,8 @@ def _find_sheet(book: Any, name: str, plan: Plan) -> tuple[str, int, tuple[Any, 
                 found[title] = title, at, cells
     if len(found) > 1:
         raise FileError(
-            f"{name}: the sheets {brief(list(found))} all have these columns. Choose one with --sheet"
+            f"{name}: the sheets {brief(list(found))} all have these columns. "
+            "Choose one with --sheet"
         )
     if not found:
         raise plan.no_header(name, [row for rows in tops.values() for row in rows])

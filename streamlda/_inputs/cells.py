@@ -66,8 +66,8 @@ def to_numbers(values: Array, place: Place, advice: str = "") -> Array:
         if is_missing(value):
             continue
         if not isinstance(value, Real | Decimal | np.bool_) or isinstance(value, np.timedelta64):
-            shown = value.item() if isinstance(value, np.str_) else value
-            raise ValueError(f"{place(i)} holds {brief(shown)}, which is not a number{advice}")
+            cell = str(value) if isinstance(value, str) else value
+            raise ValueError(f"{place(i)} holds {brief(cell)}, which is not a number{advice}")
         try:
             numbers[i] = value
         except OverflowError:
@@ -84,7 +84,7 @@ def read_weights(values: Array, start: int = 0) -> Array:
             f"sample_weight at row {start + row} is {weights[row]}: a weight must be finite, "
             f"not negative, and at most {MAX_WEIGHT:g}"
         )
-    return np.require(weights, requirements="CA")
+    return np.require(weights, requirements=["C", "A"])
 
 
 def kind_of(label: Label) -> str:
@@ -103,7 +103,11 @@ def plain_label(value: Any, fractions: bool = False) -> Label:
         except UnicodeEncodeError:
             raise ValueError("is not valid Unicode") from None
     if isinstance(value, float | np.floating):
-        if fractions and np.isfinite(value) and not (value % 1 == 0 and abs(value) < 2.0**63):
+        if (
+            fractions
+            and np.isfinite(value)
+            and not (value % 1 == 0 and abs(float(value)) < 2.0**63)
+        ):
             return float(value)
         if not float(value).is_integer():
             raise ValueError("is not a whole number: continuous targets need LeastSquares")

@@ -28,7 +28,7 @@ def plain_names(names: Iterable[Any]) -> tuple[Name, ...]:
 def _plain(name: Any) -> Name:
     if isinstance(name, str) and name.encode(errors="replace").decode() == name:
         return str(name)
-    if isinstance(name, int | np.integer) and not isinstance(name, bool) and abs(name) < 2**63:
+    if isinstance(name, int | np.integer) and not isinstance(name, bool) and abs(int(name)) < 2**63:
         return int(name)
     raise ValueError(f"a column's name must be a valid string or an integer, not {brief(name)}")
 

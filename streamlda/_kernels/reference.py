@@ -94,7 +94,7 @@ def ingest_row(
     weight: float,
 ) -> int:
     """`ingest` for one row. Returns 1, and changes nothing, where that would mark it."""
-    one = (row[None], None, None, np.array([code]), np.array([weight]), np.zeros(1, np.uint8))
+    one = (np.array([row]), None, None, np.array([code]), np.array([weight]), np.zeros(1, np.uint8))
     return ingest(class_weights, high, low, triangle, *one)
 
 
@@ -202,6 +202,7 @@ def predict_row(
     weights: Array, high: Array, low: Array, triangle: Array, row: Array, probabilities: Array
 ) -> int:
     """One row's class probabilities under `shrinkage="auto"`."""
+    row = np.asarray(row)
     if np.isinf(row).any():
         return NOT_FINITE
     n, base = weights.sum(), high[weights.argmax()]

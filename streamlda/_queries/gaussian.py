@@ -1,5 +1,7 @@
 """The Gaussian rule with one covariance for all classes."""
 
+import math
+from array import array
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +12,7 @@ from streamlda._common import brief
 from streamlda._inputs.cells import as_vector, to_numbers
 from streamlda._kernels.arrays import Array
 from streamlda._queries.moments import FLOOR, Moments
-from streamlda._queries.scorer import Scorer
+from streamlda._queries.scorer import Scorer, UnscorableError
 from streamlda._queries.shrinkage import Covariance, Shrinkage, keeps_references, public, regularise
 from streamlda._queries.snapshot import Discriminant, Selection
 from streamlda._queries.solver import Separation, Solver
@@ -75,6 +77,27 @@ class Classifier(Discriminant, Probabilities):
 
     priors: Array
     shrinkage: Shrinkage | float | None  # what was applied: "auto" becomes a `Diagonal`
+
+    def _one_row(self, row: Mapping[Any, Any]) -> list[float] | None:
+        """A plain row's probabilities, without the tables and ufuncs that would cost the most.
+
+        None for any other row, which `predict_proba` then scores or refuses.
+        """
+        layout = self._selection.layout
+        if layout.categories or not row.keys() <= layout.index.keys():
+            return None
+        try:
+            cells = array(
+                "d", [math.nan if v is None else v for v in map(row.get, layout.features)]
+            )
+            (scores,) = self._scorer.score(np.frombuffer(cells)[None], None).tolist()
+        except (TypeError, OverflowError, UnscorableError):
+            return None
+        scores = [0.0, *scores] if len(self.classes) == 2 else scores
+        best = max(scores)
+        odds = [math.exp(score - best) for score in scores]
+        total = sum(odds)
+        return [value / total for value in odds]
 
     def _log_proba(self, matrix: Array, columns: Array | None) -> Array:
         scores = self._scorer.score(matrix, columns)

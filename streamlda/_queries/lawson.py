@@ -206,7 +206,7 @@ class Fit(Printable, Linear):
         }
         header = ["rank", "dof", "residual sum of squares", "scale", "condition"]
         return [
-            Table.of_columns("Least squares", estimates),  # type: ignore[arg-type]
+            Table.of_columns("Least squares", estimates),
             Table("Fit", header, [(self.rank, self.dof, self.rss, self.scale, self.condition)]),
         ]
 

@@ -35,13 +35,15 @@ class Folds:
         if np.isnan(rows).any():
             row, column = np.argwhere(np.isnan(rows))[0]
             raise ValueError(
-                f"row {row}, column {brief(moments.layout.columns[column])} is missing, so the row is not in the state"
+                f"row {row}, column {brief(moments.layout.columns[column])} is missing, so the "
+                "row is not in the state"
             )
         classes, self.codes = read_labels(one_per_row(y, len(rows), "y"), moments.classes)
         if classes != moments.classes:
             label = next(c for c in classes if c not in moments.classes)
             raise ValueError(
-                f"row {first_row(self.codes, classes.index(label))} has the class {brief(label)}, which is not in the state"
+                f"row {first_row(self.codes, classes.index(label))} has the class {brief(label)}, "
+                "which is not in the state"
             )
         weights, self.p = moments.weights[self.codes], len(columns)
         if (weights < 1 - 1e-9).any():
@@ -65,7 +67,8 @@ class Folds:
             raise ValueError(f"row {self.slack.argmin()} is not one of the rows in the state")
         if self.slack.min() < 1e-9:
             raise NotEnoughDataError(
-                f"without row {self.slack.argmin()}, the covariance is singular: it is the only one to vary in some direction"
+                f"without row {self.slack.argmin()}, the covariance is singular: it is the only "
+                "one to vary in some direction"
             )
         self.trace = self.spectrum.sum() - self.c * (self.e**2).sum(axis=1)
 
@@ -83,7 +86,7 @@ class Folds:
         return mahalanobis * self.dof[:, None], euclidean * self.dof[:, None]
 
     def scores(self) -> tuple[Array, Array]:
-        """The classes' scores under Peck and Van Ness's form at γ = 0 and 1. Between, they are linear."""
+        """The classes' scores under Peck–Van Ness at γ = 0 and 1. Between, they are linear."""
         constants = unbiasing_constants(self.dof[:, None], self.p)
         first, last = (
             self.log_priors - c * d / 2 for c, d in zip(constants, self.distances(), strict=True)

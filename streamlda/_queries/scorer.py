@@ -63,7 +63,7 @@ class Scorer:
     def _score_shared(
         self, matrix: Array, columns: Array | None, scores: Array, distances: Array | None
     ) -> bool:
-        """Where many rows lack the same cells, and those are costly, factorise once for them all."""
+        """Where many rows lack the same costly cells, factorise once for them all."""
         sample = np.isnan(gather(matrix[:: len(matrix) // _SAMPLE], columns))
         costly = sample[
             (sample.sum(axis=1) >= 16) | (sample & (self.solver.risk > RISK_LIMIT)).any(axis=1)

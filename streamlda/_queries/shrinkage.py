@@ -83,7 +83,7 @@ def unbiasing_constants(dof: Any, p: int) -> tuple[Any, Any]:
 def invertible_spectrum(
     factor: Array, tolerance: Array, columns: Array, dof: float, spare: int = 1
 ) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors (as rows) of S, given more than p + `spare` degrees of freedom."""
+    """S's eigenvalues and eigenvectors (as rows), given over p + `spare` degrees of freedom."""
     what = "Peck–Van Ness" if spare > 0 else "leaving one out"
     advice = 'shrinkage="auto", a float, Diagonal and Ridge work with any number of rows'
     if dof <= len(columns) + spare or not len(columns):

@@ -138,7 +138,7 @@ class Linear(Snapshot):
     _references: Array
 
     @lazy
-    def _aliased(self) -> Array:  # type: ignore[override]
+    def _aliased(self) -> Array:
         return self._scorer.solution.aliased & ~self._references[self._selection.kept]
 
     def _map(self, X: Any, function: Callable[[Array, Array | None], Array]) -> Array:

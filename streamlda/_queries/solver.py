@@ -162,4 +162,9 @@ def _supports(factor: Array, tolerance: Array) -> Array:
     """Marks the columns that the null columns of a revealed factor are made of."""
     null = factor.diagonal() == 0
     slopes = triangles.back_solve(triangles.regular(factor), factor.T[null])
-    return (np.abs(slopes) * column_norms(factor) > 0.1 * tolerance[null, None]).any(axis=0)
+    return (
+        np.count_nonzero(
+            np.abs(slopes) * column_norms(factor) > 0.1 * tolerance[null, None], axis=0
+        )
+        > 0
+    )

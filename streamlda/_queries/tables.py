@@ -2,7 +2,7 @@
 
 import html
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamlda._common import printable
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
+        value = float(value)
         return (
             ""
             if value != value
@@ -32,7 +33,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[Any]]
 
     @staticmethod
-    def of_columns(title: str, columns: dict[str, Iterable[Any]]) -> "Table":
+    def of_columns(title: str, columns: dict[str, Any]) -> "Table":
         return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
     def text(self) -> str:

@@ -67,7 +67,8 @@ class View:
             if not result.converged:
                 notes.append("the estimate of the missing cells did not converge")
                 warn(
-                    f"the estimate from incomplete rows did not converge in {MAX_STEPS} EM steps, so "
+                    f"the estimate from incomplete rows did not converge in {MAX_STEPS} EM steps, "
+                    "so "
                     "results are approximate. Some features are seen together in very few rows",
                     RuntimeWarning,
                 )

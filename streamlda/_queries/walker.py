@@ -43,7 +43,7 @@ class DerivedMap(Discriminant):
         return float(self._balance * (1 - 1 / (self._reduced_weight * distance)))
 
     def decision_function(self, X: Any) -> Array:
-        """Each row's place on the line, shape (n,). NaN where its cells do not tell the means apart."""
+        """Each row's place on the line, shape (n,). NaN where its cells have equal means."""
         return self._map(X, self._place)
 
     def _measure(self, matrix: Array, columns: Array | None) -> tuple[Array, Array]:
@@ -100,7 +100,8 @@ class Walker:
         fields = self._fields(self.contrast, self.midpoint, np.zeros(1), missing, method)
         if not fields["_scorer"].solution.distance[0] > 0:
             raise NotEnoughDataError(
-                "derived_map needs class means that differ, and they are equal on the remaining features"
+                "derived_map needs class means that differ, and they are equal on the remaining "
+                "features"
             )
         return DerivedMap(
             **fields, _balance=float(self.targets[0]), _reduced_weight=self.reduced_weight

@@ -18,7 +18,7 @@ ARROW = ("application/vnd.apache.arrow.stream", "application/vnd.apache.arrow.fi
 SMALL_BYTES = 2**14
 
 
-def _json(body: bytes, *fields: str) -> dict[str, Any]:
+def read_json(body: bytes, *fields: str) -> dict[str, Any]:
     # The C parser never lets another thread run. Calling back into Python for each number does.
     hooks: dict[str, Any] = {}
     if len(body) > SMALL_BYTES:
@@ -105,7 +105,7 @@ def _arrow(body: bytes) -> pa.Table:
 
 def read_rows(body: bytes, kind: str, layout: Layout) -> Table:
     return (
-        _table(_json(body)["rows"], layout)
+        _table(read_json(body)["rows"], layout)
         if kind == JSON
         else _checked(as_table(_arrow(body)), layout)
     )
@@ -116,10 +116,11 @@ def read_batch(
 ) -> tuple[Table, Any, Any]:
     """The rows, their labels and their weights."""
     if kind == JSON:
-        document = _json(body, "labels", "weights")
+        document = read_json(body, "labels", "weights")
         if query or not isinstance(document.get("labels"), list):
             raise ValueError(
-                'the body must have a list of "labels", one for each row; `label` and `weight` are for Arrow'
+                'the body must have a list of "labels", one for each row; `label` and `weight` '
+                "are for Arrow"
             )
         return _table(document["rows"], layout), document["labels"], document.get("weights")
     table = _arrow(body)

@@ -21,12 +21,22 @@ def is_loopback(host: str) -> bool:
         return False
 
 
+def headers_of(request: Request) -> dict[str, str]:
+    """A plain dict: Starlette's headers search a list, and raise, for every absent name."""
+    scope = request.scope
+    if "named_headers" not in scope:
+        scope["named_headers"] = {
+            k.decode("latin-1"): v.decode("latin-1") for k, v in scope["headers"]
+        }
+    return scope["named_headers"]
+
+
 class Guard:
     def __init__(self, token: str | None) -> None:
         self.token, self.in_flight = token.encode() if token else None, 0
 
     def admit(self, request: Request) -> None:
-        headers = request.headers
+        headers = headers_of(request)
         if self.token:
             scheme, _, given = headers.get("authorization", "").partition(" ")
             if not (
@@ -35,7 +45,8 @@ class Guard:
             ):
                 raise RefusalError(401, "send the server's token as `Authorization: Bearer TOKEN`")
         else:
-            # A page can point its own domain at this machine, but its requests still carry that name.
+            # A page can point its own domain at this machine, but its requests still carry that
+            # name.
             host = headers.get("host", "")
             if not (
                 _USUAL_HOST.fullmatch(host) or is_loopback(re.sub(r":\d+$", "", host).strip("[]"))
@@ -50,10 +61,12 @@ class Guard:
     @asynccontextmanager
     async def body(self, request: Request) -> AsyncIterator[bytes]:
         """The body, counted against the limits as it arrives and until its request is done."""
-        if request.headers.get("content-encoding", "identity") != "identity":
+        if headers_of(request).get("content-encoding", "identity") != "identity":
             raise RefusalError(415, "a compressed body is not taken")
         at_most(
-            int(request.headers.get("content-length", 0)), limits.MAX_BODY_BYTES, "bytes in a body"
+            int(headers_of(request).get("content-length", 0)),
+            limits.MAX_BODY_BYTES,
+            "bytes in a body",
         )
         parts, size = [], 0
         try:

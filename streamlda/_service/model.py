@@ -108,7 +108,7 @@ class Model:
         return total
 
     def _tried(self, acc: Accumulator, shards: int) -> Published:
-        """The next model, once it has answered a query. That also does its slow work for readers."""
+        """The next model, once it has answered a query, which also does the slow work."""
         acc._last_view = self.published.acc._last_view  # a warm start
         result = Published(acc, self.published.version + 1, shards)
         try:

@@ -18,23 +18,23 @@ from streamlda._common import NotEnoughDataError, brief
 from streamlda._queries.export import export_rule
 from streamlda._queries.shrinkage import parse_shrinkage
 from streamlda._service import bodies, limits
-from streamlda._service.guard import Guard
+from streamlda._service.guard import Guard, headers_of
 from streamlda._service.limits import RefusalError, at_most
 from streamlda._service.model import Model, Published
 
 _SHARD_NAME = re.compile(r"\w[\w .@:-]{0,127}")
 _GAUSSIAN = ("shrinkage", "priors", "quadratic")
-_NO_QUERY: dict[str, list[str]] = {}
+_encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
 
 
 def _reply(content: Any, status: int = 200) -> Response:
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
-    return Response(json.dumps(content, allow_nan=False), status, headers, bodies.JSON)
+    return Response(_encode(content), status, headers, bodies.JSON)
 
 
 def _query(request: Request, *allowed: str) -> dict[str, list[str]]:
     if not request.scope["query_string"]:
-        return _NO_QUERY
+        return {}
     query = {name: request.query_params.getlist(name) for name in request.query_params}
     for name in query.keys() - set(allowed):
         raise ValueError(f"there is no parameter {brief(name)} here, only {list(allowed)}")
@@ -42,7 +42,7 @@ def _query(request: Request, *allowed: str) -> dict[str, list[str]]:
 
 
 def _content_type(request: Request) -> str:
-    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    kind = headers_of(request).get("content-type", "").partition(";")[0].strip().lower()
     if kind != bodies.JSON and kind not in bodies.ARROW:
         raise RefusalError(415, f"the Content-Type must be {bodies.JSON} or {bodies.ARROW[0]}")
     return kind
@@ -75,6 +75,23 @@ def _rule(published: Published, query: dict[str, list[str]]) -> Any:
         shrinkage=parse_shrinkage(last.get("shrinkage")),
         quadratic=last.get("quadratic") == "true",
     )
+
+
+def _one_prediction(published: Published, body: bytes) -> Response | None:
+    """The commonest request, one plain row, by the shortest way. None for any other."""
+    rows = bodies.read_json(body)["rows"]
+    odds = published.rule._one_row(rows[0]) if len(rows) == 1 and type(rows[0]) is dict else None
+    if odds is None:
+        return None
+    classes = published.acc._state.classes
+    reply = {
+        "predictions": [classes[odds.index(max(odds))]],
+        "classes": classes,
+        "ignored": [],
+        "version": published.version,
+        "probabilities": [odds],
+    }
+    return _reply(reply)
 
 
 def _predictions(
@@ -119,7 +136,7 @@ class Routes:
         return _reply(await asyncio.wrap_future(self.writer.submit(job, *arguments)))
 
     async def batches(self, request: Request) -> Response:
-        kind, key = _content_type(request), request.headers.get("idempotency-key")
+        kind, key = _content_type(request), headers_of(request).get("idempotency-key")
         query = {name: values[-1] for name, values in _query(request, "label", "weight").items()}
         if key is not None and not 0 < len(key) <= limits.MAX_KEY_LENGTH:
             raise ValueError(
@@ -160,14 +177,10 @@ class Routes:
         kind, query = _content_type(request), _query(request, "missing", *_GAUSSIAN)
         async with self.guard.body(request) as body:
             published = self.model.published
-            # A few rows under the rule that the last write prepared take less than a thread would.
-            if (
-                len(body) <= bodies.SMALL_BYTES // 4
-                and kind == bodies.JSON
-                and not query
-                and "rule" in vars(published)
-            ):
-                return _predictions(published, body, kind, query)
+            # One row, under a rule that the last write prepared, takes less than a thread would.
+            quick = len(body) <= bodies.SMALL_BYTES and kind == bodies.JSON and not query
+            if quick and "rule" in vars(published) and (reply := _one_prediction(published, body)):
+                return reply
             return await run_in_threadpool(_predictions, published, body, kind, query)
 
     async def state(self, request: Request) -> Response:
@@ -176,7 +189,7 @@ class Routes:
         data, tag = await run_in_threadpool(lambda: published.file)
         held = {
             item.strip().removeprefix("W/")
-            for item in request.headers.get("if-none-match", "").split(",")
+            for item in headers_of(request).get("if-none-match", "").split(",")
         }
         if held & {tag, "*"}:
             return Response(status_code=304, headers={"ETag": tag})

@@ -78,8 +78,10 @@ class Store:
             v != self.version for v, _ in copies
         ):
             raise ValueError(
-                f"{self.state} was changed while {self.path} held sites' shards or newer rows. To serve the "
-                f"store's model, put the earlier {self.state} back. To serve this one, move the store away"
+                f"{self.state} was changed while {self.path} held sites' shards or newer rows. "
+                "To serve the "
+                f"store's model, put the earlier {self.state} back. "
+                "To serve this one, move the store away"
             )
         with self._write():
             self.db.execute("UPDATE batches SET state = ?", [data])
@@ -127,7 +129,8 @@ class Store:
                 self.db.execute("DELETE FROM shards WHERE name = ?", [name])
             else:
                 self.db.execute(
-                    "INSERT INTO shards VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET state = excluded.state",
+                    "INSERT INTO shards VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET state = "
+                    "excluded.state",
                     [name, data],
                 )
 

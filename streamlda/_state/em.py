@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
 
 class Problem:
-    """One EM problem. A point is the means stacked on the factor, in units of each column's spread."""
+    """One EM problem. A point is the means stacked on the factor, in standard deviations."""
 
     def __init__(self, evidence: Evidence, start: Start) -> None:
         self.evidence, self.start = evidence, start
@@ -104,12 +104,15 @@ class Problem:
         """Whether a column varies, but never beside some other: a rare category, for one."""
         evidence, varying = self.evidence, self.start.factor.any(axis=0)
         origin = evidence.origin - evidence.origin.max(axis=0)
-        cells, masks = evidence.rows / self.scale, ~np.isnan(evidence.rows)
-        cells[evidence.means] += origin[evidence.codes[evidence.means]] / self.scale
-        cells[~masks] = 0
-        weights, together = evidence.weights[:, None], np.where(self.pairs > 0, self.pairs, 1)
-        mean = (weights * cells).T @ masks / together
-        square = (np.where(weights > 0, weights, 1) * cells**2).T @ masks / together
+        origin = np.vstack([origin, np.zeros(origin.shape[1])])
+        mean, square = np.zeros((2, *self.pairs.shape))
+        for run in evidence.slices(0, len(evidence.rows)):
+            cells = (evidence.rows[run] + origin[evidence.lookup[run]]) / self.scale
+            masks, weights = ~np.isnan(cells), evidence.weights[run, None]
+            cells[~masks] = 0
+            mean += (weights * cells).T @ masks
+            square += (np.where(weights > 0, weights, 1) * cells**2).T @ masks
+        mean, square = (sums / np.where(self.pairs > 0, self.pairs, 1) for sums in (mean, square))
         # Far from the origin the subtraction is lost in rounding, and says nothing either way.
         flat = (square - mean**2 < 1e-9) & (square < 1e5) & (self.pairs > 0)
         return bool(flat[varying].any())
@@ -182,7 +185,7 @@ class Problem:
     def _iterate(
         self, prior: float, warm: Solution | None, steps: int, cautious: bool = False
     ) -> Solution:
-        """EM with Anderson mixing: the recent steps predict the limit, which is kept if no worse."""
+        """EM with Anderson mixing: recent steps predict the limit, which is kept if no worse."""
         begin = warm if warm is not None and (warm.prior > 0) == (prior > 0) else self.start
         point = np.vstack([begin.means, begin.factor]) / self.scale
         first, objective = self._step(point, prior)
@@ -193,7 +196,7 @@ class Problem:
             images.append(first)
             changes.append((first - point).ravel())
             jump = _mixed(images, changes) - first
-            length = np.linalg.norm(jump) / max(np.linalg.norm(changes[-1]), 1e-300)
+            length = float(np.linalg.norm(jump) / (np.linalg.norm(changes[-1]) + 1e-300))
             converged = self._settled(point, first, max(self.slowness, length))
             if converged or (cautious and self._collapsed(first[self.classes :] * self.scale)):
                 break

@@ -71,13 +71,13 @@ def estimate(
 ) -> Estimate:
     """Run EM on the state's factors, and on `extra` rows. `warm` is any earlier estimate."""
     layout, k = state.layout, len(state.classes)
-    parts = Rows.of_factors(layout, sorted(state.patterns.items()))
-    rows = Rows.stacked(parts if extra is None else [*parts, extra])
+    rows = Rows.of_factors(layout, sorted(state.patterns.items()), extra)
     columns = np.flatnonzero(~np.isnan(rows.high).all(axis=0))
     rows = rows.narrowed(columns)
     weights = np.bincount(rows.codes, rows.weights, minlength=k)
     origin, seen = _origin(rows, k)
     evidence = Evidence(rows, origin)
+    del rows
     start = _start(state, evidence, columns, seen, weights)
 
     if warm is not None and not (
@@ -103,7 +103,7 @@ def estimate(
         own_start = start._replace(
             means=pooled.means[own], row_weight=min(start.row_weight, weights[code])
         )
-        problem = Problem(Evidence(rows.of_class(code), origin[own]), own_start)
+        problem = Problem(evidence.of_class(code), own_start)
         each.append(
             problem.solve(moved(warm.each[code], own) if warm and warm.each else None, steps)
         )
@@ -131,7 +131,7 @@ def _origin(rows: Rows, k: int) -> tuple[Array, Array]:
 def _start(state: State, evidence: Evidence, columns: Array, seen: Array, weights: Array) -> Start:
     """Each column's class means and pooled variance, from the rows that observe it."""
     k, origin, codes = len(weights), evidence.origin, evidence.codes[evidence.means]
-    cells = np.nan_to_num(evidence.rows)
+    cells = np.where(np.isnan(evidence.rows), 0, evidence.rows)
     counts = evidence.masks * evidence.weights[evidence.means, None]
     totals = _by_class(np.add, counts, codes, k, 0.0)
     means = _by_class(np.add, counts * cells[evidence.means], codes, k, 0.0) / np.where(

@@ -1,6 +1,6 @@
 """Factors of many patterns, and raw incomplete rows, as one stack that the E-step can read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -36,26 +36,41 @@ class Rows(NamedTuple):
         return Rows(block, np.broadcast_to(0.0, block.shape), codes, weights)
 
     @staticmethod
-    def of_factors(layout: Layout, factors: Iterable[tuple[int, Factor]]) -> list["Rows"]:
-        parts = []
-        for pattern, factor in factors:
-            present = factor.weights.nonzero()[0]
+    def of_factors(
+        layout: Layout, factors: Sequence[tuple[int, Factor]], extra: "Rows | None"
+    ) -> "Rows":
+        """Each factor's triangles and means in turn, and then the `extra` rows."""
+        picks = []
+        for _, factor in factors:
             # A factor of few rows has few rows that are more than rounding.
             size = np.abs(factor.triangles)
-            owner, row = (
-                (size > 1e-15 * size.max(axis=1, keepdims=True, initial=0)).any(axis=2).nonzero()
+            real = (size > 1e-15 * size.max(axis=1, keepdims=True, initial=0)).any(axis=2)
+            picks.append((*real.nonzero(), factor.weights.nonzero()[0]))
+        n = sum(len(row) + len(present) for _, row, present in picks) + len(
+            extra.codes if extra else ()
+        )
+        rows = Rows(
+            np.full((n, layout.width), np.nan),
+            np.zeros((n, layout.width)),
+            np.zeros(n, np.int64),
+            np.zeros(n),
+        )
+        stop = 0
+        for (pattern, factor), (owner, row, present) in zip(factors, picks, strict=True):
+            columns, start, first = layout.columns_of(pattern), stop, stop + len(row)
+            stop = first + len(present)
+            rows.high[start:first, columns], rows.codes[start:first] = (
+                factor.triangles[owner, row],
+                owner,
             )
-            columns, first = layout.columns_of(pattern), len(row)
-            high = np.full((first + len(present), layout.width), np.nan)
-            low, weights = np.zeros(high.shape), np.zeros(len(high))
-            high[:, columns] = np.concatenate([factor.triangles[owner, row], factor.high[present]])
-            low[first:, columns], weights[first:] = factor.low[present], factor.weights[present]
-            parts.append(Rows(high, low, np.concatenate([owner, present]), weights))
-        return parts
-
-    @staticmethod
-    def stacked(parts: list["Rows"]) -> "Rows":
-        return Rows(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+            rows.high[first:stop, columns], rows.codes[first:stop] = factor.high[present], present
+            rows.low[first:stop, columns], rows.weights[first:stop] = (
+                factor.low[present],
+                factor.weights[present],
+            )
+        for array, more in zip(rows, extra or (), strict=False):
+            array[stop:] = more
+        return rows
 
     def take(self, rows: Array | slice) -> "Rows":
         return Rows(*(array[rows] for array in self))
@@ -132,12 +147,28 @@ class Evidence:
         """Which cells each weighted row observes."""
         return ~np.isnan(self.rows[self.means])
 
+    def of_class(self, code: int) -> "Evidence":
+        """One class's rows, as class 0. The triangles must be per class."""
+        rows = Rows.raw(self.rows, self.codes, self.weights).of_class(code)
+        own = Evidence(rows, np.zeros((1, self.rows.shape[1])))
+        own.origin = self.origin[code : code + 1]
+        return own
+
+    def slices(self, start: int, stop: int) -> Iterator[slice]:
+        """Runs of rows small enough to copy freely."""
+        p = max(self.rows.shape[1], 1)
+        step = max(2**17 // p, 4 * (p + len(self.origin)))
+        return (slice(at, min(at + step, stop)) for at in range(start, max(stop, start + 1), step))
+
     def expect(self, means: Array, completer: Completer, which: Array | None = None) -> Expectation:
         """The E-step on all the rows or `which`, given class means from the origin."""
         p = means.shape[1]
 
         def job(start: int, stop: int) -> Expectation:
-            own = slice(start, stop) if which is None else which[start:stop]
+            return reduce(Expectation.merge, map(expect_run, self.slices(start, stop)))
+
+        def expect_run(run: slice) -> Expectation:
+            own = run if which is None else which[run]
             rows, weights = (
                 self._centred(self.rows[own], means, self.lookup[own]),
                 self.weights[own],

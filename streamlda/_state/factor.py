@@ -65,7 +65,7 @@ class Factor(NamedTuple):
         return Factor(self.weights, self.high.take(columns, 1), self.low.take(columns, 1), reduced)
 
     def placed(self, classes: Array, columns: Array, into: "Factor") -> "Factor":
-        """Fill a zero factor from this one, given where each class and column goes (-1: nowhere)."""
+        """Fill a zero factor from this, given where each class and column goes (-1: nowhere)."""
         source = self if (columns >= 0).all() else self.select(np.flatnonzero(columns >= 0))
         columns, kept = columns[columns >= 0], np.flatnonzero(classes >= 0)
         cells = np.ix_(classes[kept], columns)

@@ -1,6 +1,7 @@
 """How the layout grows when a batch or a shard brings new features or categories."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from streamlda._common import MAX_CATEGORIES, brief
 from streamlda._inputs.cells import first_row, joined
@@ -96,11 +97,13 @@ def union(states: Sequence[State]) -> Layout:
             )
         if None not in kinds:
             values = [value for kind in kinds for value in kind or ()]
-            categories[name] = joined(
-                (), values, lambda _, name=name: f"a category of {brief(name)}"
-            )  # type: ignore[misc]
+            categories[name] = joined((), values, partial(_category_of, name))
     seen = layouts[0]
     for layout in layouts[1:]:
         seen.warn_of_mismatch(layout.features, "a shard")
         seen = Layout(tuple(dict.fromkeys(seen.features + layout.features)))
     return Layout(features, categories, all(layout.named for layout in layouts))
+
+
+def _category_of(name: Name, _: int) -> str:
+    return f"a category of {brief(name)}"

@@ -107,7 +107,7 @@ def _fold(state: State, kept: set[int], rows: Rows) -> State:
         start += len(piece.codes)
         weight += float(piece.weights.sum())
         guide = _guide(state, piece, bool(evicted), weight)
-        piece = Rows.stacked([*Rows.of_factors(state.layout, evicted), piece])
+        piece = Rows.of_factors(state.layout, evicted, piece) if evicted else piece
         patterns = {key: factor for key, factor in state.patterns.items() if key in kept}
         main = pattern_of(
             np.isin(

@@ -93,14 +93,15 @@ def _deviations(values: Array, start: int) -> Array:
 
 
 def _add_correlated(state: State, block: Array, covariance: Array) -> State:
-    """Whiten [1, X, y] by the errors' Cholesky factor. Its triangle's first row is a weight and a mean."""
+    """Whiten [1, X, y] by the errors' covariance. Its triangle starts with a weight and a mean."""
     n, layout = len(block), state.layout
     if covariance.shape != (n, n):
         raise ValueError(f"sigma must have shape ({n},) or ({n}, {n}), not {covariance.shape}")
     layout.refuse_cells(block, range(n))
     if np.isnan(block).any() or not all(layout.categories.values()):
         raise ValueError(
-            f"row {np.isnan(block).any(axis=1).argmax()} has a missing cell: with a covariance matrix, rows must be complete"
+            f"row {np.isnan(block).any(axis=1).argmax()} has a missing cell: with a covariance "
+            "matrix, rows must be complete"
         )
     h = to_numbers(covariance.reshape(-1), lambda i: f"sigma at row {i // n}").reshape(n, n)
     deviations = _deviations(np.sqrt(np.abs(h.diagonal())), 0)

@@ -83,7 +83,7 @@ def _upper(width: int) -> Array:
 
 
 def check_head(head: bytes, size: int) -> int:
-    """Refuse a foreign, newer or truncated file by its first bytes. Returns where its body starts."""
+    """Refuse a foreign, newer or truncated file by its start. Returns where its body begins."""
     at = len(SIGNATURE)
     if head[:at] != SIGNATURE[: len(head)] or not head:
         raise ValueError("this is not a streamlda shard file" + ("" if head else ": it is empty"))

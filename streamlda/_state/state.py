@@ -15,7 +15,7 @@ from streamlda._state.factor import Factor
 
 RESPONSE = "(response)"  # the last feature of a least-squares state
 POLICIES = ("estimate", "drop", "error")
-PATTERN_BYTES = 12 * 2**20  # what the default budget of patterns aims at
+PATTERN_BYTES = 8 * 2**20  # what the default budget of patterns aims at
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@
 
 typedef ptrdiff_t idx;
 
-#define PAD 8           /* rows of `coef` and `precision` are padded to a multiple of this */
-#define MAX_VALUE 1e100 /* keeps every sum of squares finite */
+#define PAD 8             /* rows of `coef` and `precision` are padded to a multiple of this */
+#define MAX_VALUE 1e100   /* keeps every sum of squares finite */
 #define NEGLIGIBLE 1e-290 /* a sum of squares below this has no safe reciprocal */
 
 enum { NO_MEMORY = -1, NEEDS_REDUCTION = -2, NOT_FINITE = -3 };

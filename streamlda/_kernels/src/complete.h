@@ -2,9 +2,9 @@
 
 typedef struct {
     idx p, seen;
-    idx *order;       /* the observed columns, then the missing ones */
-    double *factor;   /* the covariance factor in that order */
-    double *slopes;   /* for each missing column, its regression on the observed ones */
+    idx *order;     /* the observed columns, then the missing ones */
+    double *factor; /* the covariance factor in that order */
+    double *slopes; /* for each missing column, its regression on the observed ones */
     double *row, *tolerance;
     double log_det;
 } Regression;
@@ -45,7 +45,8 @@ static void regress(Regression *g, Triangle t, const double *pattern) {
 
 INLINE int same_pattern(const double *a, const double *b, idx p) {
     for (idx i = 0; i < blocks_of(p); i++)
-        if (not_below(load_block(a, i, p), splat(INFINITY)) != not_below(load_block(b, i, p), splat(INFINITY)))
+        if (not_below(load_block(a, i, p), splat(INFINITY)) !=
+            not_below(load_block(b, i, p), splat(INFINITY)))
             return 0;
     return 1;
 }
@@ -58,8 +59,8 @@ static idx complete(Triangle t, idx p, double *rows, idx n, const double *weight
     Stack s;
     Regression g = {.p = p};
     g.order = TAKE(&arena, idx, p + 1);
-    g.factor = TAKE(&arena, double, p * p);
-    g.slopes = TAKE(&arena, double, p * p / 4 + 1);
+    g.factor = TAKE(&arena, double, p *p);
+    g.slopes = TAKE(&arena, double, p *p / 4 + 1);
     g.row = TAKE(&arena, double, blocks_of(p) * LANES);
     g.tolerance = TAKE(&arena, double, p);
     open_stack(&s, &arena, spread, p, TILE_ROWS);
@@ -86,7 +87,8 @@ static idx complete(Triangle t, idx p, double *rows, idx n, const double *weight
         const double scale = sqrt(weight);
         for (idx m = 0; m < p - seen; m++) {
             memset(g.row, 0, p * sizeof(double));
-            for (idx j = m; j < p - seen; j++) g.row[lost[j]] = scale * g.factor[(seen + m) * p + seen + j];
+            for (idx j = m; j < p - seen; j++)
+                g.row[lost[j]] = scale * g.factor[(seen + m) * p + seen + j];
             place_row(&s, waiting++, g.row);
             if (waiting == TILE_ROWS) absorb_tile(&s), waiting = 0;
         }
@@ -122,7 +124,8 @@ INLINE double invert(vec *a, idx m, idx blocks) {
 }
 
 /* `complete` for a well-conditioned covariance, by Kittler's step on its padded inverse P. The
- * conditional covariances are summed into `spread`, and `log_det` gets those of P's missing blocks. */
+ * conditional covariances are summed into `spread`, and `log_det` gets those of P's missing blocks.
+ */
 static idx complete_by_inverse(const double *precision, idx p, double *rows, idx n,
                                const double *weights, double *spread, double *log_det) {
     const idx blocks = blocks_of(p), width = (p + PAD - 1) / PAD * PAD;
@@ -141,11 +144,13 @@ static idx complete_by_inverse(const double *precision, idx p, double *rows, idx
         const idx small = blocks_of(m);
         for (idx i = 0; i < m; i++) {
             inverse[(i + 1) * small - 1] = ZERO;
-            for (idx j = 0; j < m; j++) ((double *)(inverse + i * small))[j] = precision[lost[i] * width + lost[j]];
+            for (idx j = 0; j < m; j++)
+                ((double *)(inverse + i * small))[j] = precision[lost[i] * width + lost[j]];
         }
         *log_det += weight * invert(inverse, m, small);
         for (idx i = 0; i < m; i++)
-            for (idx j = 0; j < m; j++) spread[lost[i] * p + lost[j]] += weight * ((double *)(inverse + i * small))[j];
+            for (idx j = 0; j < m; j++)
+                spread[lost[i] * p + lost[j]] += weight * ((double *)(inverse + i * small))[j];
         for (double *row = rows + start * p; row < rows + end * p; row += p) {
             for (idx b = 0; b < blocks; b++) {
                 const vec x = load_block(row, b, p);
@@ -154,7 +159,8 @@ static idx complete_by_inverse(const double *precision, idx p, double *rows, idx
             for (idx i = 0; i < m; i++) row[lost[i]] = 0;
             for (idx j = 0; j < m; j++) {
                 const double pull = dot(precision + lost[j] * width, filled, blocks);
-                for (idx i = 0; i < m; i++) row[lost[i]] -= pull * ((double *)(inverse + j * small))[i];
+                for (idx i = 0; i < m; i++)
+                    row[lost[i]] -= pull * ((double *)(inverse + j * small))[i];
             }
         }
     }

@@ -29,15 +29,16 @@ INLINE void reflect_columns(Sweep *s, const double *top, idx j, idx c, idx slots
     const idx stride = s->p | 1;
     vec w[4] = {ZERO, ZERO, ZERO, ZERO};
     for (vec *e = s->spare; e < s->spare + slots * stride; e += stride)
-        UNROLL for (int u = 0; u < width; u++) w[u] += e[j] * e[c + u];
-    UNROLL for (int u = 0; u < width; u++) {
-        const vec before = splat(top[c + u]), after = before + (w[u] - h.growth * before) * h.over_norm;
+        UNROLLED (u, width) w[u] += e[j] * e[c + u];
+    UNROLLED (u, width) {
+        const vec before = splat(top[c + u]),
+                  after = before + (w[u] - h.growth * before) * h.over_norm;
         s->row[c + u] = after;
         w[u] = (before + after) * h.over_head;
     }
     for (vec *e = s->spare; e < s->spare + slots * stride; e += stride) {
         const vec v = e[j];
-        UNROLL for (int u = 0; u < width; u++) e[c + u] -= v * w[u];
+        UNROLLED (u, width) e[c + u] -= v * w[u];
     }
 }
 
@@ -50,11 +51,13 @@ static void sweep(Sweep *s, Triangle t, const double *floor, idx sides) {
     for (idx j = 0; j < p; j++) {
         const double *top = t.factor + j * p;
         vec squares = ZERO;
-        for (idx i = 0; i < slots; i++) squares += s->spare[i * stride + j] * s->spare[i * stride + j];
+        for (idx i = 0; i < slots; i++)
+            squares += s->spare[i * stride + j] * s->spare[i * stride + j];
         const vec norm = root(top[j] * top[j] + squares);
         const mask live = ~s->dropped[j] & (norm > splat(t.tolerance[j]));
         if (!floor) s->dropped[j] = ~live;
-        const vec pivot = choose(live, norm, choose(s->dropped[j], splat(1), splat(floor ? floor[j] : 1)));
+        const vec pivot =
+            choose(live, norm, choose(s->dropped[j], splat(1), splat(floor ? floor[j] : 1)));
         const vec head = top[j] + pivot, both = 1 / (pivot * head), over = both * head;
         Reflector h = {.over_norm = keep(live, over), .over_head = keep(live, both * pivot)};
         h.growth = squares * h.over_head;
@@ -65,7 +68,7 @@ static void sweep(Sweep *s, Triangle t, const double *floor, idx sides) {
         for (vec *side = s->sides; side < s->sides + sides * p; side += p) {
             side[j] = keep(~s->dropped[j], side[j] / pivot);
             const vec z = keep(live, side[j]), *row = s->row;
-            UNROLL for (c = j + 1; c < p; c++) side[c] -= z * row[c];
+            for (c = j + 1; c < p; c++) side[c] -= z * row[c];
         }
 
         /* Keep the determinant as mantissa and exponent: one logarithm a row, and no overflow. */
@@ -74,7 +77,8 @@ static void sweep(Sweep *s, Triangle t, const double *floor, idx sides) {
         mantissa = (vec)((bits & 0xFFFFFFFFFFFFFLL) | 0x3FF0000000000000LL);
 
         if (top[j] == 0) continue;
-        for (unsigned over_lanes = not_below(keep(~live, splat(1)), ZERO); over_lanes; over_lanes &= over_lanes - 1) {
+        for (unsigned over_lanes = not_below(keep(~live, splat(1)), ZERO); over_lanes;
+             over_lanes &= over_lanes - 1) {
             const int lane = __builtin_ctz(over_lanes);
             vec *e = s->spare + used[lane]++ * stride;
             if (used[lane] > slots) {

@@ -41,8 +41,10 @@ static void open_stack(Stack *s, Arena *arena, const double *triangle, idx p, id
 static void close_stack(const Stack *s, double *triangle) {
     const idx p = s->p, whole = p / LANES;
     for (idx i = 0; i < p; i++) {
-        for (idx b = i / LANES; b < whole; b++) AT(triangle + i * p + b * LANES) = block_of(s, b)[i];
-        for (idx j = whole * LANES; j < p; j++) triangle[i * p + j] = block_of(s, whole)[i][j % LANES];
+        for (idx b = i / LANES; b < whole; b++)
+            AT(triangle + i * p + b * LANES) = block_of(s, b)[i];
+        for (idx j = whole * LANES; j < p; j++)
+            triangle[i * p + j] = block_of(s, whole)[i][j % LANES];
     }
 }
 
@@ -60,19 +62,19 @@ static void factor_block(Stack *s, idx b) {
     const char *ahead = s->ahead, *const ahead_end = s->ahead_end;
     vec lane, step = ZERO;
     for (int i = 0; i < LANES; i++) lane[i] = i;
-    UNROLL for (int j = 0; j < LANES; j++) {
+    UNROLLED (j, LANES) {
         /* One pass applies the previous reflector and takes the inner products for this one. */
         vec sums[4] = {ZERO, ZERO, ZERO, ZERO};
         idx r = 0;
-#define PASS(r, sum)                                            \
-    {                                                           \
-        vec row = a[r];                                         \
+#define PASS(r, sum)                                              \
+    {                                                             \
+        vec row = a[r];                                           \
         if (j) a[r] = row -= ((double *)(a + (r)))[j - 1] * step; \
-        sum += row[j] * row;                                    \
+        sum += row[j] * row;                                      \
     }
         for (; r + 4 <= n; r += 4) {
             if (ahead < ahead_end) __builtin_prefetch(ahead, 0, 2), ahead += 32;
-            UNROLL for (int u = 0; u < 4; u++) PASS(r + u, sums[u])
+            UNROLLED (u, 4) PASS(r + u, sums[u])
         }
         for (; r < n; r++) PASS(r, sums[0])
         const vec dots = (sums[0] + sums[1]) + (sums[2] + sums[3]);
@@ -89,7 +91,8 @@ static void factor_block(Stack *s, idx b) {
         panel->growth[j] = squares * panel->over_head[j];
         vec row = top[j];
         step = keep(lane > splat(j), reflect(&row, dots, panel, j));
-        top[j] = choose(lane == splat(j), splat(pivot + panel->growth[j]), keep(lane > splat(j), row));
+        top[j] =
+            choose(lane == splat(j), splat(pivot + panel->growth[j]), keep(lane > splat(j), row));
     }
     s->ahead = ahead;
 }
@@ -100,27 +103,29 @@ INLINE void apply_to(const Stack *s, idx b, idx first, const int width) {
     const double *v = (const double *)(s->tile + b * stride);
     const Panel *panel = s->panels + b;
     vec *a = s->tile + first * stride, w[LANES][STRIP];
-    UNROLL for (int j = 0; j < LANES; j++) UNROLL for (int c = 0; c < width; c++) {
-        w[j][c] = ZERO;
-        __builtin_prefetch(block_of(s, first + c) + b * LANES + j, 1, 3);
-    }
+    UNROLLED (j, LANES)
+        UNROLLED (c, width) {
+            w[j][c] = ZERO;
+            __builtin_prefetch(block_of(s, first + c) + b * LANES + j, 1, 3);
+        }
     for (idx r = 0; r < n; r++) {
         vec row[STRIP];
-        UNROLL for (int c = 0; c < width; c++) row[c] = a[c * stride + r];
-        UNROLL for (int j = 0; j < LANES; j++)
-            UNROLL for (int c = 0; c < width; c++) w[j][c] += v[r * LANES + j] * row[c];
+        UNROLLED (c, width) row[c] = a[c * stride + r];
+        UNROLLED (j, LANES)
+            UNROLLED (c, width) w[j][c] += v[r * LANES + j] * row[c];
     }
-    UNROLL for (int j = 0; j < LANES; j++) UNROLL for (int c = 0; c < width; c++) {
-        UNROLL for (int i = 0; i < j; i++) w[j][c] -= ((const double *)(panel->overlap + j))[i] * w[i][c];
-        w[j][c] = reflect(block_of(s, first + c) + b * LANES + j, w[j][c], panel, j);
-    }
+    UNROLLED (j, LANES)
+        UNROLLED (c, width) {
+            UNROLLED (i, j) w[j][c] -= ((const double *)(panel->overlap + j))[i] * w[i][c];
+            w[j][c] = reflect(block_of(s, first + c) + b * LANES + j, w[j][c], panel, j);
+        }
     for (idx r = 0; r < n; r++) {
         vec row[STRIP];
         __builtin_prefetch(v + (stride + r) * LANES, 0, 3);
-        UNROLL for (int c = 0; c < width; c++) row[c] = a[c * stride + r];
-        UNROLL for (int j = 0; j < LANES; j++)
-            UNROLL for (int c = 0; c < width; c++) row[c] -= v[r * LANES + j] * w[j][c];
-        UNROLL for (int c = 0; c < width; c++) a[c * stride + r] = row[c];
+        UNROLLED (c, width) row[c] = a[c * stride + r];
+        UNROLLED (j, LANES)
+            UNROLLED (c, width) row[c] -= v[r * LANES + j] * w[j][c];
+        UNROLLED (c, width) a[c * stride + r] = row[c];
     }
 }
 
@@ -133,7 +138,8 @@ static void apply(const Stack *s, idx b, idx first, idx width) {
 
 /* Left-looking: a strip stays in the first-level cache while earlier reflectors stream past it. */
 static void absorb_tile(Stack *s) {
-    for (idx first = 0, end = (s->blocks - 1) % STRIP + 1; first < s->blocks; first = end, end += STRIP) {
+    for (idx first = 0, end = (s->blocks - 1) % STRIP + 1; first < s->blocks;
+         first = end, end += STRIP) {
         for (idx b = 0; b < first; b++) apply(s, b, first, end - first);
         for (idx b = first; b < end; b++) {
             if (s->reach[b]) factor_block(s, b);
@@ -159,7 +165,8 @@ static idx absorb(double *triangle, const Rows *x) {
     open_stack(&s, &arena, triangle, x->p, x->n);
     if (arena.failed) return release(&arena, NO_MEMORY);
     for (idx start = 0; start < x->n; start += TILE_ROWS) {
-        for (idx r = 0; r < MIN(TILE_ROWS, x->n - start); r++) place_row(&s, r, fetch(x, start + r, spare));
+        for (idx r = 0; r < MIN(TILE_ROWS, x->n - start); r++)
+            place_row(&s, r, fetch(x, start + r, spare));
         absorb_tile(&s);
     }
     close_stack(&s, triangle);

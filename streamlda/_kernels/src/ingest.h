@@ -48,14 +48,17 @@ static idx ingest(Factor *f, const Rows *x, const int64_t *codes, const double *
     Stack s;
     double *spare = TAKE(&arena, double, p);
     /* Each class in a tile has a slot. Rows are taken from its base, which is the class's mean, or
-     * its first row while it has little weight. A column that is constant in it is then exactly zero. */
-    vec *bases = TAKE(&arena, vec, (most + 1) * blocks), *sums = TAKE(&arena, vec, (most + 1) * blocks);
+     * its first row while it has little weight. A column that is constant in it is then exactly
+     * zero. */
+    vec *bases = TAKE(&arena, vec, (most + 1) * blocks),
+        *sums = TAKE(&arena, vec, (most + 1) * blocks);
     int *slot_of_class = TAKE(&arena, int, f->classes);
     open_stack(&s, &arena, f->triangle, p, x->n);
     if (arena.failed) return release(&arena, NO_MEMORY);
     memset(slot_of_class, -1, f->classes * sizeof(int));
     const idx stride = s.stride, row_bytes = p * (x->single ? 4 : 8);
-    const int dense = !x->rows && x->row_stride > 0 && x->row_stride <= 2 * row_bytes && !x->columns;
+    const int dense =
+        !x->rows && x->row_stride > 0 && x->row_stride <= 2 * row_bytes && !x->columns;
     idx left_out = 0;
 
     for (idx i = 0; i < x->n;) {
@@ -105,19 +108,23 @@ static idx ingest(Factor *f, const Rows *x, const int64_t *codes, const double *
                 bases[at] = mean;
                 sums[at] = ZERO;
             }
-            for (idx r = 0; r < n; r++) sums[slot_of_row[r] * blocks + b] += row_weight[r] * (a[r] -= moves[slot_of_row[r]]);
+            for (idx r = 0; r < n; r++)
+                sums[slot_of_row[r] * blocks + b] +=
+                    row_weight[r] * (a[r] -= moves[slot_of_row[r]]);
         }
         for (idx slot = 0; slot < slots; slot++) {
             vec *sum = sums + slot * blocks;
             for (idx b = 0; b < blocks; b++) sum[b] /= slot_weight[slot];
-            join(f, p, class_of[slot], slot_weight[slot], (double *)(bases + slot * blocks), (double *)sum);
+            join(f, p, class_of[slot], slot_weight[slot], (double *)(bases + slot * blocks),
+                 (double *)sum);
             slot_of_class[class_of[slot]] = -1;
         }
         if (weights)
             for (idx r = 0; r < n; r++) row_weight[r] = sqrt(row_weight[r]);
         for (idx b = 0; b < blocks; b++) {
             vec *a = s.tile + b * stride;
-            for (idx r = 0; r < n; r++) a[r] = (a[r] - sums[slot_of_row[r] * blocks + b]) * row_weight[r];
+            for (idx r = 0; r < n; r++)
+                a[r] = (a[r] - sums[slot_of_row[r] * blocks + b]) * row_weight[r];
             s.reach[b] = n;
         }
         if (dense && i + 1 < x->n) {

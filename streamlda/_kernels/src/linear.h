@@ -40,7 +40,8 @@ static vec *load_sides(Scoring *s, const idx *rows, idx n, Triangle total_scatte
     const idx p = s->p;
     vec *z = s->sweep.sides;
     load_lanes(&s->sweep, z, s->x, rows, n, s->spare, total_scatter);
-    for (idx j = 0; j < p; j++) z[j] = keep(~s->sweep.dropped[j], (z[j] - rule->origin[j]) - rule->origin[s->width + j]);
+    for (idx j = 0; j < p; j++)
+        z[j] = keep(~s->sweep.dropped[j], (z[j] - rule->origin[j]) - rule->origin[s->width + j]);
     for (idx j = 0; j < rule->targets * p; j++) z[p + j] = splat(rule->directions[j]);
     return z;
 }
@@ -52,7 +53,8 @@ static void solve_doubtful(Scoring *s) {
     sweep(&s->sweep, rule->within, rule->floor, rule->targets + 1);
     for (idx k = 0; k < rule->targets; k++) {
         const vec *d = z + (k + 1) * p, score = lane_dot(d, z, p), distance = lane_dot(d, d, p);
-        for (idx lane = 0; lane < s->waiting; lane++) put(s, s->doubtful[lane], k, score[lane], distance[lane]);
+        for (idx lane = 0; lane < s->waiting; lane++)
+            put(s, s->doubtful[lane], k, score[lane], distance[lane]);
     }
     s->waiting = 0;
 }
@@ -72,11 +74,13 @@ static void eliminate(vec *a, idx m, idx rows) {
         idx i = j + 1;
         for (; i + 4 <= rows; i += 4) {
             vec *r = a + i * m, sum[4];
-            UNROLL for (int u = 0; u < 4; u++) sum[u] = r[u * m + j];
-            for (idx c = 0; c < j; c++) UNROLL for (int u = 0; u < 4; u++) sum[u] -= r[u * m + c] * pivot_row[c];
-            UNROLL for (int u = 0; u < 4; u++) r[u * m + j] = sum[u] * over;
+            UNROLLED (u, 4) sum[u] = r[u * m + j];
+            for (idx c = 0; c < j; c++)
+                UNROLLED (u, 4) sum[u] -= r[u * m + c] * pivot_row[c];
+            UNROLLED (u, 4) r[u * m + j] = sum[u] * over;
         }
-        for (; i < rows; i++) a[i * m + j] = (a[i * m + j] - lane_dot(a + i * m, pivot_row, j)) * over;
+        for (; i < rows; i++)
+            a[i * m + j] = (a[i * m + j] - lane_dot(a + i * m, pivot_row, j)) * over;
     }
 }
 
@@ -95,7 +99,8 @@ static vec refine(Scoring *s, idx start, const int *members, idx n, idx m) {
         }
         for (idx lane = 0; lane < n; lane++)
             for (idx i = 0; i < s->count[members[lane]]; i++)
-                ((double *)(side + s->cells[members[lane] * half + i]))[lane] -= ((double *)(t + i))[lane];
+                ((double *)(side + s->cells[members[lane] * half + i]))[lane] -=
+                    ((double *)(t + i))[lane];
         whiten_lanes(rule->within.factor, s->reciprocals, p, side);
         if (!k) continue;
         const vec score = lane_dot(side, z, p), distance = lane_dot(side, side, p);
@@ -122,7 +127,8 @@ static void solve_group(Scoring *s, idx start, const int *members, idx n, int wa
             const double *from = matrix + cells[i] * step;
             for (idx j = 0; j <= i; j++) to[(i * m + j) * LANES] = from[cells[j]];
             to[(m * m + i) * LANES] = s->sides[member * half + i];
-            for (idx k = 0; k < targets; k++) to[((m + 1 + k) * m + i) * LANES] = vectors[k * step + cells[i]];
+            for (idx k = 0; k < targets; k++)
+                to[((m + 1 + k) * m + i) * LANES] = vectors[k * step + cells[i]];
         }
         for (idx i = own; i < m; i++) {
             for (idx j = 0; j <= i; j++) to[(i * m + j) * LANES] = i == j;
@@ -133,12 +139,14 @@ static void solve_group(Scoring *s, idx start, const int *members, idx n, int wa
 
     vec longest = way == REFINED ? refine(s, start, members, n, m) : ZERO;
     for (idx k = 0; k < targets && way != REFINED; k++) {
-        const vec *d = a + (m + 1 + k) * m, part = lane_dot(d, a + m * m, m), length = lane_dot(d, d, m);
+        const vec *d = a + (m + 1 + k) * m, part = lane_dot(d, a + m * m, m),
+                  length = lane_dot(d, d, m);
         const vec distance = observed ? length : rule->distance[k] - length;
         longest = choose(distance > longest, distance, longest);
         for (idx lane = 0; lane < n; lane++) {
             const idx row = start + members[lane];
-            put(s, row, k, observed ? part[lane] : s->scores[row * targets + k] - part[lane], distance[lane]);
+            put(s, row, k, observed ? part[lane] : s->scores[row * targets + k] - part[lane],
+                distance[lane]);
         }
     }
     /* Where the missing cells held nearly all the separation, the subtraction has cancelled. */
@@ -169,7 +177,8 @@ INLINE idx centre(const Scoring *s, const double *row, vec *centred, int *gaps) 
         for (idx b = first; b < MIN(blocks, first + 64 / LANES); b++) {
             const vec x = load_block(row, b, p);
             bits |= (uint64_t)not_below(magnitude(x), splat(DBL_MAX)) << (b - first) * LANES;
-            centred[b] = keep(x == x, (x - AT(origin + b * LANES)) - AT(origin + s->width + b * LANES));
+            centred[b] =
+                keep(x == x, (x - AT(origin + b * LANES)) - AT(origin + s->width + b * LANES));
         }
         for (; bits; bits &= bits - 1) gaps[count++] = (int)(first * LANES) + __builtin_ctzll(bits);
     }
@@ -179,8 +188,12 @@ INLINE idx centre(const Scoring *s, const double *row, vec *centred, int *gaps) 
 static idx score_linear(const Linear *rule, const Rows *x, double *scores, double *distances) {
     const idx p = x->p, blocks = blocks_of(p), targets = rule->targets, half = p / 2 + 1;
     Arena arena = {0};
-    Scoring s = {.rule = rule, .x = x, .p = p, .width = (p + PAD - 1) / PAD * PAD,
-                 .scores = scores, .distances = distances};
+    Scoring s = {.rule = rule,
+                 .x = x,
+                 .p = p,
+                 .width = (p + PAD - 1) / PAD * PAD,
+                 .scores = scores,
+                 .distances = distances};
     s.spare = TAKE(&arena, double, p);
     double *products = TAKE(&arena, double, targets + p + 4);
     const double **against = TAKE(&arena, const double *, targets + p + 4);
@@ -223,14 +236,18 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
                 lost += rule->risk[j] > 0; /* an aliased column is not missed */
             }
             const int member = (int)(i - start), small = 2 * lost <= active;
-            if (lost && (small ? risk > MAX(rule->risk_limit, rule->refined_limit) : worst > rule->risk_limit)) {
+            if (lost && (small ? risk > MAX(rule->risk_limit, rule->refined_limit)
+                               : worst > rule->risk_limit)) {
                 doubt(&s, i);
             } else if (small) {
                 const idx wanted = targets + lost;
-                for (idx g = 0; g < lost; g++) against[targets + g] = rule->precision + gaps[g] * s.width;
+                for (idx g = 0; g < lost; g++)
+                    against[targets + g] = rule->precision + gaps[g] * s.width;
                 for (idx g = 0; g < 3; g++) against[wanted + g] = (const double *)centred;
                 if (wanted == 1) products[0] = dot(rule->coef, centred, blocks);
-                else for (idx g = 0; g < wanted; g += 4) four_dots(against + g, centred, blocks, products + g);
+                else
+                    for (idx g = 0; g < wanted; g += 4)
+                        four_dots(against + g, centred, blocks, products + g);
                 if (!lost) {
                     for (idx k = 0; k < targets; k++) put(&s, i, k, products[k], rule->distance[k]);
                     continue;
@@ -254,7 +271,8 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
                 members[OBSERVED][counts[OBSERVED]++] = member;
             }
         }
-        for (int way = 0; way < WAYS; way++) solve_sorted(&s, start, members[way], counts[way], way, gaps);
+        for (int way = 0; way < WAYS; way++)
+            solve_sorted(&s, start, members[way], counts[way], way, gaps);
         if (s.waiting && end == x->n) solve_doubtful(&s);
     }
     int finite = 1;

@@ -40,7 +40,8 @@ static Py_buffer *hold(Call *call, int at, int flags) {
     return view;
 }
 
-/* The element type. NumPy may spell out the native byte order; "=" means unaligned, and is refused. */
+/* The element type. NumPy may spell out the native byte order; "=" means unaligned, and is refused.
+ */
 static char type_of(const Py_buffer *view) {
     const char type = view->format[view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>')];
     return type == 'l' && view->itemsize == 8 ? 'q' : type;
@@ -53,11 +54,14 @@ static void *sized(Call *call, int at, char kind, idx *size, int options) {
     if (!view) return NULL;
     if (type_of(view) != kind) return refuse(call, "a kernel argument has the wrong type");
     if (*size == ANY) *size = view->len / view->itemsize;
-    if (view->len != *size * view->itemsize) return refuse(call, "a kernel argument has the wrong size");
+    if (view->len != *size * view->itemsize)
+        return refuse(call, "a kernel argument has the wrong size");
     return view->buf;
 }
 
-static double *doubles(Call *call, int at, idx size, int options) { return sized(call, at, 'd', &size, options); }
+static double *doubles(Call *call, int at, idx size, int options) {
+    return sized(call, at, 'd', &size, options);
+}
 
 static const int64_t *indices(Call *call, int at, idx *size, idx lowest, idx end) {
     const int64_t *values = sized(call, at, 'q', size, OPTIONAL);
@@ -81,8 +85,8 @@ static Rows matrix(Call *call, int at, int columns) {
         refuse(call, "a kernel needs an aligned matrix of float32 or float64");
         return x;
     }
-    x = (Rows){view->buf, view->shape[0], view->shape[1], view->strides[0], view->strides[1],
-               type_of(view) == 'f', NULL, NULL};
+    x = (Rows){view->buf,        view->shape[0],       view->shape[1], view->strides[0],
+               view->strides[1], type_of(view) == 'f', NULL,           NULL};
     idx count = ANY;
     if (columns != ANY && (x.columns = indices(call, columns, &count, -1, x.p))) x.p = count;
     return x;
@@ -110,45 +114,49 @@ static PyObject *finish(Call *call, idx status) {
     return status == NO_MEMORY ? PyErr_NoMemory() : PyLong_FromSsize_t(status);
 }
 
-#define BINDING(name, wanted)                                                          \
-    static PyObject *name(PyObject *self, PyObject *const *args, Py_ssize_t given) {   \
-        Call storage, *call = &storage;                                                \
-        idx status = 0;                                                                \
-        begin(call, args, given, wanted);
+#define BINDING(name) static PyObject *name(PyObject *self, PyObject *const *args, Py_ssize_t given)
+#define BEGIN(wanted)               \
+    Call storage, *call = &storage; \
+    idx status = 0;                 \
+    begin(call, args, given, wanted)
 
 /* Handing over the interpreter lock can cost more than a small job does. */
-#define RUN(work, statement)                                                  \
-    if (!call->failed) {                                                      \
-        PyThreadState *saved = (work) > 20000 ? PyEval_SaveThread() : NULL;   \
-        statement;                                                            \
-        if (saved) PyEval_RestoreThread(saved);                               \
+#define RUN(work, statement)                                                \
+    if (!call->failed) {                                                    \
+        PyThreadState *saved = (work) > 20000 ? PyEval_SaveThread() : NULL; \
+        statement;                                                          \
+        if (saved) PyEval_RestoreThread(saved);                             \
     }
 
-BINDING(absorb, 2)
+BINDING(absorb) {
+    BEGIN(2);
     const Rows x = matrix(call, 1, ANY);
     double *triangle = doubles(call, 0, x.p * x.p, WRITE);
-    RUN(x.n * x.p * x.p, status = kernels->absorb(triangle, &x))
+    RUN(x.n * x.p * x.p, status = kernels->absorb(triangle, &x));
     return finish(call, status);
 }
 
-BINDING(reveal, 2)
+BINDING(reveal) {
+    BEGIN(2);
     idx p = ANY;
     const double *tolerance = sized(call, 1, 'd', &p, 0);
     double *triangle = doubles(call, 0, p * p, WRITE);
-    RUN(p * p, kernels->reveal(triangle, p, tolerance))
+    RUN(p * p, kernels->reveal(triangle, p, tolerance));
     return finish(call, status);
 }
 
-BINDING(solve, 3)
+BINDING(solve) {
+    BEGIN(3);
     const Rows x = matrix(call, 1, ANY);
     const double *triangle = doubles(call, 0, x.p * x.p, 0);
     double *rows = doubles(call, 1, x.n * x.p, WRITE);
     const int back = number(call, 2) != 0;
-    RUN(x.n * x.p * x.p, status = kernels->solve(triangle, x.p, rows, x.n, back))
+    RUN(x.n * x.p * x.p, status = kernels->solve(triangle, x.p, rows, x.n, back));
     return finish(call, status);
 }
 
-BINDING(ingest, 10)
+BINDING(ingest) {
+    BEGIN(10);
     Rows x = matrix(call, 4, 6);
     idx height = x.n, count = ANY;
     if ((x.rows = indices(call, 5, &count, 0, height))) x.n = count;
@@ -158,30 +166,34 @@ BINDING(ingest, 10)
     uint8_t *skipped = sized(call, 9, 'B', &height, WRITE);
     int bad = 0;
     RUN(x.n * (x.p * x.p + 1), {
-        for (idx i = 0; i < x.n; i++) bad |= (uint64_t)codes[x.rows ? x.rows[i] : i] >= (uint64_t)f.classes;
+        for (idx i = 0; i < x.n; i++)
+            bad |= (uint64_t)codes[x.rows ? x.rows[i] : i] >= (uint64_t)f.classes;
         if (!bad) status = kernels->ingest(&f, &x, codes, weights, skipped);
-    })
+    });
     if (bad) refuse(call, "a class code is out of range");
     return finish(call, status);
 }
 
-BINDING(ingest_row, 7)
+BINDING(ingest_row) {
+    BEGIN(7);
     idx p = ANY;
     const double *row = sized(call, 4, 'd', &p, 0);
     Factor f = factor(call, 0, p, WRITE);
     const double code = number(call, 5), weight = number(call, 6);
-    if (!(code >= 0 && code < f.classes && weight > 0)) refuse(call, "a class code or weight is out of range");
+    if (!(code >= 0 && code < f.classes && weight > 0))
+        refuse(call, "a class code or weight is out of range");
     for (idx j = 0; !call->failed && j < p; j++) status |= !(fabs(row[j]) <= MAX_VALUE);
     if (call->failed || status) return finish(call, status);
     double *copy = malloc((2 * p + 1) * sizeof(double));
     if (!copy) return finish(call, NO_MEMORY);
     memcpy(copy, row, p * sizeof(double));
-    RUN(p * p, kernels->ingest_row(&f, p, copy, (idx)code, weight))
+    RUN(p * p, kernels->ingest_row(&f, p, copy, (idx)code, weight));
     free(copy);
     return finish(call, 0);
 }
 
-BINDING(complete, 6)
+BINDING(complete) {
+    BEGIN(6);
     idx p = ANY, n = ANY;
     Triangle t;
     t.tolerance = sized(call, 1, 'd', &p, 0);
@@ -189,22 +201,25 @@ BINDING(complete, 6)
     const double *weights = sized(call, 3, 'd', &n, 0);
     double *rows = doubles(call, 2, n * p, WRITE), *spread = doubles(call, 4, p * p, WRITE);
     double *log_det = doubles(call, 5, 1, WRITE);
-    RUN(n * p * p, status = kernels->complete(t, p, rows, n, weights, spread, log_det))
+    RUN(n * p * p, status = kernels->complete(t, p, rows, n, weights, spread, log_det));
     return finish(call, status);
 }
 
-BINDING(complete_by_inverse, 5)
+BINDING(complete_by_inverse) {
+    BEGIN(5);
     const Rows x = matrix(call, 1, ANY);
     const idx n = x.n, p = x.p;
     const double *precision = doubles(call, 0, p * ((p + PAD - 1) / PAD * PAD), 0);
     const double *weights = doubles(call, 2, n, 0);
     double *rows = doubles(call, 1, n * p, WRITE), *spread = doubles(call, 3, p * p, WRITE);
     double *log_det = doubles(call, 4, 1, WRITE);
-    RUN(n * p * p, status = kernels->complete_by_inverse(precision, p, rows, n, weights, spread, log_det))
+    RUN(n * p * p,
+        status = kernels->complete_by_inverse(precision, p, rows, n, weights, spread, log_det));
     return finish(call, status);
 }
 
-BINDING(score_linear, given == 9 ? 9 : 20)
+BINDING(score_linear) {
+    BEGIN(given == 9 ? 9 : 20);
     const Rows x = matrix(call, 0, 1);
     const idx p = x.p, width = (p + PAD - 1) / PAD * PAD;
     Linear rule = {.targets = ANY};
@@ -226,11 +241,13 @@ BINDING(score_linear, given == 9 ? 9 : 20)
         rule.floor = doubles(call, 17, p, OPTIONAL);
         rule.total = triangles(call, 18, 1, p, OPTIONAL);
     }
-    RUN(x.n * p * (rule.targets + (given > 9 ? p : 0)), status = kernels->score_linear(&rule, &x, scores, distances))
+    RUN(x.n * p * (rule.targets + (given > 9 ? p : 0)),
+        status = kernels->score_linear(&rule, &x, scores, distances));
     return finish(call, status);
 }
 
-BINDING(score_quadratic, 10)
+BINDING(score_quadratic) {
+    BEGIN(10);
     const Rows x = matrix(call, 0, 1);
     Quadratic rule = {.classes = (idx)number(call, 3)};
     if (rule.classes < 1) refuse(call, "a quadratic rule needs a class");
@@ -239,17 +256,18 @@ BINDING(score_quadratic, 10)
     rule.each = triangles(call, 5, rule.classes, x.p, 0);
     rule.floor = doubles(call, 7, x.p, 0);
     rule.total = triangles(call, 8, 1, x.p, OPTIONAL);
-    RUN(x.n * x.p * x.p * rule.classes, status = kernels->score_quadratic(&rule, &x, scores))
+    RUN(x.n * x.p * x.p * rule.classes, status = kernels->score_quadratic(&rule, &x, scores));
     return finish(call, status);
 }
 
-BINDING(predict_row, 6)
+BINDING(predict_row) {
+    BEGIN(6);
     idx p = ANY;
     const double *row = sized(call, 4, 'd', &p, 0);
     const Factor f = factor(call, 0, p, 0);
     double *probabilities = doubles(call, 5, f.classes, WRITE);
     if (f.classes < 1) refuse(call, "a prediction needs a class");
-    RUN(p * p * p / 8, status = kernels->predict_row(&f, p, row, probabilities))
+    RUN(p * p * p / 8, status = kernels->predict_row(&f, p, row, probabilities));
     return finish(call, status);
 }
 
@@ -274,8 +292,16 @@ static PyObject *select_variant(PyObject *self, PyObject *name) {
 
 #define FAST(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
-    FAST(absorb), FAST(reveal), FAST(solve), FAST(ingest), FAST(ingest_row), FAST(complete),
-    FAST(complete_by_inverse), FAST(score_linear), FAST(score_quadratic), FAST(predict_row),
+    FAST(absorb),
+    FAST(reveal),
+    FAST(solve),
+    FAST(ingest),
+    FAST(ingest_row),
+    FAST(complete),
+    FAST(complete_by_inverse),
+    FAST(score_linear),
+    FAST(score_quadratic),
+    FAST(predict_row),
     {"variants", variants, METH_NOARGS, "The instruction sets this processor runs, best first."},
     {"select_variant", select_variant, METH_O, "Use one of `variants()` from now on."},
     {NULL, NULL, 0, NULL},

@@ -1,26 +1,35 @@
 /* One row's class probabilities under automatic shrinkage, straight from a factor that has just
  * changed. It equals `classifier(shrinkage="auto")`, with no snapshot built. */
 
-/* The OAS intensity of the columns that vary, from the factor with those columns of unit length. */
-static double oas_intensity(const double *unit, idx p, idx varying, double dof, double *products) {
-    double off_diagonal = 0;
-    for (idx j = 0; j < p; j++) {
-        memset(products, 0, p * sizeof(double));
-        for (idx i = 0; i <= j; i++)
-            for (idx c = j + 1; c < p; c++) products[c] += unit[i * p + j] * unit[i * p + c];
-        for (idx c = j + 1; c < p; c++) off_diagonal += 2 * products[c] * products[c];
-    }
-    const double above = off_diagonal + varying + (double)varying * varying, below = (dof + 1) * off_diagonal;
+/* The OAS intensity of the columns that vary, from the factor with those columns of unit length.
+ * Its rows are padded to whole vectors. */
+static double oas_intensity(const vec *unit, idx p, idx varying, double dof) {
+    const idx blocks = blocks_of(p);
+    vec lane, squares = ZERO;
+    for (int i = 0; i < LANES; i++) lane[i] = i;
+    for (idx j = 0; j < p; j++)
+        for (idx b = (j + 1) / LANES; b < blocks; b++) {
+            vec products = ZERO;
+            for (idx i = 0; i <= j; i++)
+                products += ((const double *)(unit + i * blocks))[j] * unit[i * blocks + b];
+            squares += keep(lane > splat(j - b * LANES), products * products);
+        }
+    const double off_diagonal = 2 * total(squares);
+    const double above = off_diagonal + varying + (double)varying * varying,
+                 below = (dof + 1) * off_diagonal;
     return above < below ? above / below : 1;
 }
 
 static idx predict_row(const Factor *f, idx p, const double *row, double *probabilities) {
     const idx classes = f->classes;
     Arena arena = {0};
-    double *unit = TAKE(&arena, double, 2 * p * p + 4 * p);
+    const idx blocks = blocks_of(p), width = blocks * LANES;
+    vec *unit = TAKE(&arena, vec, (p + 1) * blocks + p);
+    double *shrunk = TAKE(&arena, double, p *p + 2 * p);
     int64_t *columns = TAKE(&arena, int64_t, p);
     if (arena.failed) return release(&arena, NO_MEMORY);
-    double *shrunk = unit + p * p, *scale = shrunk + p * p, *centre = scale + p, *z = centre + p, *norms = z + p;
+    vec *lengths = unit + p * blocks, *sides = lengths + blocks;
+    double *scale = shrunk + p * p, *centre = scale + p, *norms = (double *)lengths;
 
     double weight = 0;
     idx heaviest = 0, varying = 0, seen = 0;
@@ -29,9 +38,14 @@ static idx predict_row(const Factor *f, idx p, const double *row, double *probab
         if (f->weights[k] > f->weights[heaviest]) heaviest = k;
     }
     const double dof = weight > classes ? weight - classes : weight, *base = f->high + heaviest * p;
-    memset(norms, 0, p * sizeof(double));
-    for (idx i = 0; i < p; i++)
-        for (idx j = i; j < p; j++) norms[j] += f->triangle[i * p + j] * f->triangle[i * p + j];
+    for (idx b = 0; b < blocks; b++) {
+        vec squares = ZERO;
+        for (idx i = 0; i < p; i++) {
+            const vec entries = unit[i * blocks + b] = load_block(f->triangle + i * p, b, p);
+            squares += entries * entries;
+        }
+        lengths[b] = squares;
+    }
     for (idx j = 0; j < p; j++) {
         double mean = 0, size = 0, between = 0;
         for (idx k = 0; k < classes; k++) {
@@ -53,18 +67,19 @@ static idx predict_row(const Factor *f, idx p, const double *row, double *probab
         scale[j] = within > noise ? within : spread / sqrt(MAX(weight, 1));
     }
     for (idx i = 0; i < p; i++)
-        for (idx j = 0; j < p; j++) unit[i * p + j] = f->triangle[i * p + j] * norms[j];
+        for (idx b = 0; b < blocks; b++) unit[i * blocks + b] *= lengths[b];
 
     /* (1 - g) C + g I over the observed columns, as a multiple of C + g / (1 - g) I. */
-    const double intensity = oas_intensity(unit, p, varying, dof, z), kept = intensity < 1 ? 1 - intensity : 1;
+    const double intensity = oas_intensity(unit, p, varying, dof),
+                 kept = intensity < 1 ? 1 - intensity : 1;
     memset(shrunk, 0, seen * seen * sizeof(double));
     for (idx j = 0; j < seen; j++) shrunk[j * seen + j] = sqrt(intensity / kept);
-    const Rows observed = {(const char *)unit, p, seen, p * 8, 8, 0, NULL, seen < p ? columns : NULL};
+    const Rows observed = {(const char *)unit,       p, seen, width * 8, 8, 0, NULL,
+                           seen < p ? columns : NULL};
     if (intensity < 1 && absorb(shrunk, &observed)) return release(&arena, NO_MEMORY);
 
     /* Whiten the row and the class means, LANES of them at a time; the row is lane 0. */
-    vec *sides = TAKE(&arena, vec, seen);
-    if (arena.failed) return release(&arena, NO_MEMORY);
+    reciprocal_pivots(shrunk, seen, norms);
     double best = -INFINITY, sum = 0;
     for (idx first = 0; first < classes; first += LANES - 1) {
         vec score = ZERO;
@@ -73,11 +88,10 @@ static idx predict_row(const Factor *f, idx p, const double *row, double *probab
             vec side = splat(row[j] - base[j]);
             for (idx lane = 1, k = first; lane < LANES && k < classes; lane++, k++)
                 side[lane] = (f->high[k * p + j] - base[j]) + f->low[k * p + j];
-            side = (side - centre[j]) / scale[j];
-            for (idx c = 0; c < i; c++) side -= shrunk[c * seen + i] * sides[c];
-            sides[i] = side /= shrunk[i * seen + i];
-            score += side * (side[0] - 0.5 * side);
+            sides[i] = (side - centre[j]) * (1 / scale[j]);
         }
+        whiten_lanes(shrunk, norms, seen, sides);
+        for (idx i = 0; i < seen; i++) score += sides[i] * (sides[i][0] - 0.5 * sides[i]);
         for (idx lane = 1, k = first; lane < LANES && k < classes; lane++, k++) {
             probabilities[k] = score[lane] * dof / kept + log(f->weights[k]);
             best = MAX(best, probabilities[k]);

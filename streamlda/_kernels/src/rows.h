@@ -2,13 +2,13 @@
 
 INLINE idx row_index(const Rows *x, idx i) { return x->rows ? x->rows[i] : i; }
 
-#define GATHER(type)                                                                   \
-    if (x->columns)                                                                    \
-        for (idx j = 0; j < p; j++)                                                    \
+#define GATHER(type)                                                                          \
+    if (x->columns)                                                                           \
+        for (idx j = 0; j < p; j++)                                                           \
             spare[j] = x->columns[j] < 0 ? NAN : *(const type *)(row + x->columns[j] * step); \
-    else if (step == sizeof(type))                                                     \
-        for (idx j = 0; j < p; j++) spare[j] = ((const type *)row)[j];                 \
-    else                                                                               \
+    else if (step == sizeof(type))                                                            \
+        for (idx j = 0; j < p; j++) spare[j] = ((const type *)row)[j];                        \
+    else                                                                                      \
         for (idx j = 0; j < p; j++) spare[j] = *(const type *)(row + j * step);
 
 /* The row itself where it can be read in place, and otherwise a copy in `spare`. */

@@ -4,7 +4,9 @@ typedef double unaligned __attribute__((vector_size(LANES * 8), aligned(8), may_
 typedef int64_t mask __attribute__((vector_size(LANES * 8)));
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL PRAGMA(GCC unroll 8)
+#define UNROLLED(i, count) \
+    PRAGMA(GCC unroll 8)   \
+    for (int i = 0; i < count; i++)
 #define ZERO ((vec){0})
 #define AT(pointer) (*(unaligned *)(pointer))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -13,7 +15,9 @@ typedef int64_t mask __attribute__((vector_size(LANES * 8)));
 INLINE idx blocks_of(idx p) { return (p + LANES - 1) / LANES; }
 INLINE vec splat(double x) { return x - ZERO; }
 INLINE vec keep(mask where, vec x) { return (vec)(where & (mask)x); }
-INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
+INLINE vec choose(mask where, vec a, vec b) {
+    return (vec)((where & (mask)a) | (~where & (mask)b));
+}
 INLINE vec magnitude(vec x) { return (vec)((mask)x & INT64_MAX); }
 
 /* not_below: a bit for each lane that is above the limit or NaN.
@@ -64,18 +68,20 @@ INLINE double dot(const double *a, const vec *b, idx blocks) {
 /* Four dot products with one row, which share its loads and their sums across lanes. */
 INLINE void four_dots(const double *const a[4], const vec *b, idx blocks, double *out) {
     vec sums[4] = {ZERO, ZERO, ZERO, ZERO};
-    for (idx i = 0; i < blocks; i++) UNROLL for (int u = 0; u < 4; u++) sums[u] += AT(a[u] + i * LANES) * b[i];
+    for (idx i = 0; i < blocks; i++)
+        UNROLLED (u, 4) sums[u] += AT(a[u] + i * LANES) * b[i];
 #ifdef TARGET
     __m256d h[4];
 #ifdef USE_AVX512
-    UNROLL for (int u = 0; u < 4; u++) h[u] = _mm512_castpd512_pd256(sums[u]) + _mm512_extractf64x4_pd(sums[u], 1);
+    UNROLLED (u, 4) h[u] = _mm512_castpd512_pd256(sums[u]) + _mm512_extractf64x4_pd(sums[u], 1);
 #else
-    UNROLL for (int u = 0; u < 4; u++) h[u] = sums[u];
+    UNROLLED (u, 4) h[u] = sums[u];
 #endif
     const __m256d first = _mm256_hadd_pd(h[0], h[1]), second = _mm256_hadd_pd(h[2], h[3]);
-    _mm256_storeu_pd(out, _mm256_permute2f128_pd(first, second, 0x21) + _mm256_blend_pd(first, second, 12));
+    _mm256_storeu_pd(
+        out, _mm256_permute2f128_pd(first, second, 0x21) + _mm256_blend_pd(first, second, 12));
 #else
-    UNROLL for (int u = 0; u < 4; u++) out[u] = total(sums[u]);
+    UNROLLED (u, 4) out[u] = total(sums[u]);
 #endif
 }
 
