@@ -40,7 +40,7 @@ def every_kernel(request, monkeypatch):
     else:
         BUILT.select_variant(request.param)
         yield
-        BUILT.select_variant(BUILT.variants()[0])
+        BUILT.select_variant(None)
 
 
 class Outcome(NamedTuple):

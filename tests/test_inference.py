@@ -227,7 +227,7 @@ def test_perfect_separation_and_too_few_rows():
     assert "fewer rows" in repr(few.summary())
     assert "LD1" in repr(few.canonical(shrinkage="auto"))
     assert "F to remove" in repr(acc.summary(range(4)))
-    assert acc.canonical(range(4)).transform(np.c_[X, y]).shape == (60, 0)
+    assert acc.canonical(range(4)).transform(np.ones((99, 4))).shape == (99, 0)
     with pytest.raises(NotEnoughDataError, match="more rows than classes"):
         Accumulator().update([[0], [1]], [0, 1]).summary()
 

@@ -214,3 +214,25 @@ def test_the_short_way_for_one_row_is_predict_proba(k):
     rule = Accumulator(list("abcdef")).update(X, y).classifier()
     for row in {}, {"b": 1, "a": None}, dict(zip("fedcba", X[0] * 1e6, strict=True)):
         assert_allclose(rule._one_row(row), rule.predict_proba([row])[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_a_snapshot_unpickled_in_place_from_unaligned_buffers(quadratic):
+    X, y = sample()
+    rows, buffers = blank(X, 0.2), []
+    rule = Accumulator(per_class=True).update(X, y).classifier([1], quadratic=quadratic)
+    unused = pickle.dumps(rule, 5, buffer_callback=buffers.append), list(buffers)
+    expected = rule.predict_proba(rows)
+    buffers.clear()
+    for data, parts in unused, (pickle.dumps(rule, 5, buffer_callback=buffers.append), buffers):
+        shifted = [memoryview(b"\0" + bytes(part.raw()))[1:] for part in parts]
+        assert_allclose(pickle.loads(data, buffers=shifted).predict_proba(rows), expected)
+
+
+def test_auto_buys_the_inverse_only_once_it_would_pay():
+    X, y = sample(400, 80, 2)
+    acc = Accumulator().update(X, y)
+    for j in range(6):
+        ldf = acc.ldf([j])
+        assert ("precision" in vars(ldf._scorer.parent)) == (j >= 3)
+        assert_allclose(ldf.coef, refit_ldf(np.delete(X, j, 1), y)[1], atol=1e-12)

@@ -246,3 +246,17 @@ def test_the_error_rate_is_what_gaussian_rows_get(options):
     )
     assert_allclose(acc.error_rate(), ndtr(-acc.summary().mahalanobis[0, 1] / 2))
     assert acc.error_rate(range(4), priors=[0.7, 0.3]) == 0.3
+
+
+@pytest.mark.parametrize("gamma", [0, 0.5, 1])
+def test_peck_van_ness_and_leaving_out_with_wild_units(gamma):
+    X, y = sample(40, 3, 2)
+    units = np.array([1e-12, 1e12, 1])
+    acc, (_, means, scatter) = Accumulator().update(X * units, y), moments(X, y)
+    S, gap = scatter / 38, means[1] - means[0]
+    expected = (1 - gamma) * 34 / 38 * np.linalg.solve(S, gap) / units
+    expected += gamma * 112 / 38 * gap * units / (S.diagonal() @ units**2)
+    assert_allclose(acc.classifier(shrinkage=PeckVanNess(gamma)).coef, expected, rtol=1e-9)
+    assert_array_equal(
+        leave_one_out(acc, X * units, y), leave_one_out(Accumulator().update(X, y), X, y)
+    )

@@ -6,18 +6,19 @@ import numpy as np
 
 from streamlda._common import NotEnoughDataError, brief
 from streamlda._inputs.cells import first_row, one_per_row, read_labels
+from streamlda._kernels import triangles
 from streamlda._kernels.arrays import Array, gather
 from streamlda._queries.gaussian import log_priors
 from streamlda._queries.moments import Moments
-from streamlda._queries.shrinkage import invertible_spectrum, unbiasing_constants
+from streamlda._queries.shrinkage import invertible_factor, unbiasing_constants
 from streamlda._queries.snapshot import Selection
 
 
 class Folds:
-    """Each row against the state without it, in the eigenvectors of the within scatter W.
+    """Each row against the state without it.
 
-    Leaving out a row with residual e takes c·eeᵀ from W, where c = wₖ/(wₖ − 1), and makes the
-    row's own residual c·e. After one decomposition, a row costs O(p² + Kp).
+    Leaving out a row with residual e takes c·eeᵀ from the within scatter W, where
+    c = wₖ/(wₖ − 1), and makes the row's own residual c·e. A row costs O(p² + Kp).
     """
 
     def __init__(
@@ -51,18 +52,17 @@ class Folds:
                 "leaving one out takes each row to have weight 1, and a class has less"
             )
         dof, tolerance = moments.weight - len(classes), moments.tolerance(moments.within)
-        self.spectrum, axes = invertible_spectrum(
-            moments.within, tolerance, columns, dof - 1, spare
-        )
+        self.within = invertible_factor(moments.within, tolerance, columns, dof - 1, spare)
         self.log_priors = log_priors(priors, moments)[1]
         # A row that is its whole class takes the class with it, and leaves W as it is.
         self.alone = weights < 1 + 1e-9
         self.c = np.where(self.alone, 0, weights / np.where(self.alone, 1, weights - 1))
         self.dof = dof - ~self.alone
         factor = moments.factor
-        self.e = ((rows - factor.high[self.codes]) - factor.low[self.codes])[:, columns] @ axes.T
-        self.means = moments.centred[:, columns] @ axes.T
-        self.slack = 1 - self.c * (self.e**2 / self.spectrum).sum(axis=1)
+        self.e = ((rows - factor.high[self.codes]) - factor.low[self.codes])[:, columns]
+        self.means = moments.centred[:, columns]
+        self.z = triangles.whiten(self.within, self.e)
+        self.slack = 1 - self.c * (self.z**2).sum(axis=1)
         if self.slack.min() < -1e-6:
             raise ValueError(f"row {self.slack.argmin()} is not one of the rows in the state")
         if self.slack.min() < 1e-9:
@@ -70,18 +70,18 @@ class Folds:
                 f"without row {self.slack.argmin()}, the covariance is singular: it is the only "
                 "one to vary in some direction"
             )
-        self.trace = self.spectrum.sum() - self.c * (self.e**2).sum(axis=1)
+        self.trace = (self.within**2).sum() - self.c * (self.e**2).sum(axis=1)
 
     def distances(self) -> tuple[Array, Array]:
         """Squared distances to each class, (n, K): under each fold's S, and Euclidean over tr S."""
         mahalanobis, euclidean = np.empty((2, len(self.e), len(self.means)))
-        for k, mean in enumerate(self.means):
-            own = (self.codes == k)[:, None]
-            r = np.where(own, self.c[:, None] * self.e, self.e + (self.means[self.codes] - mean))
-            scaled = r / self.spectrum
-            mahalanobis[:, k] = (scaled * r).sum(axis=1) + self.c * (scaled * self.e).sum(
-                axis=1
-            ) ** 2 / self.slack
+        whitened = triangles.whiten(self.within, self.means)
+        for k in range(len(self.means)):
+            stretch = np.where(self.codes == k, self.c, 1)[:, None]
+            r = stretch * self.e + (self.means - self.means[k])[self.codes]
+            z = stretch * self.z + (whitened - whitened[k])[self.codes]
+            adjustment = self.c * (z * self.z).sum(axis=1) ** 2 / self.slack  # Bartlett's
+            mahalanobis[:, k] = (z * z).sum(axis=1) + adjustment
             euclidean[:, k] = (r * r).sum(axis=1) / self.trace
         return mahalanobis * self.dof[:, None], euclidean * self.dof[:, None]
 
@@ -133,22 +133,21 @@ class Folds:
         a, b = unbiasing_constants(self.dof[rows], self.p)
         mahalanobis, euclidean = (d[rows, self.codes[rows]] for d in self.distances())
         linear = (b * euclidean - a * mahalanobis).sum()
-        a, b, removed = (
-            a[:, None],
-            (b / self.trace[rows])[:, None],
-            self.c[rows, None] * self.e[rows] ** 2,
-        )
+        _, values, axes = np.linalg.svd(self.within)
+        spectrum, removed = values**2, self.c[rows, None] * (self.e[rows] @ axes.T) ** 2
+        a, b = a[:, None], (b / self.trace[rows])[:, None]
 
         def slope(gamma: float) -> float:
             # Up to a constant, the determinant is that of (1 − γ)aI + γb(W − c·eeᵀ): a diagonal
             # matrix less one of rank one.
-            diagonal, rate = (1 - gamma) * a + gamma * b * self.spectrum, b * self.spectrum - a
+            diagonal, rate = (1 - gamma) * a + gamma * b * spectrum, b * spectrum - a
             share = b * removed / diagonal
             falling = (share * (1 - gamma * rate / diagonal)).sum(axis=1) / (
                 1 - gamma * share.sum(axis=1)
             )
             return float(linear - (rate / diagonal).sum() + falling.sum())
 
-        if slope(0) >= 0 or slope(1) <= 0:
+        last = 1 - 1e-12  # at 1 itself, the slope divides by the smallest eigenvalue
+        if slope(0) >= 0 or slope(last) <= 0:
             return float(slope(0) < 0)
-        return float(brentq(slope, 0, 1, xtol=1e-14))
+        return float(brentq(slope, 0, last, xtol=1e-14))

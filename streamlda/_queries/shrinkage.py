@@ -43,6 +43,7 @@ class Identity(Shrinkage):
 class Ridge(Shrinkage):
     """S + γI, for any γ ≥ 0 in the features' squared units (Mkhadri's equation 4)."""
 
+    __module__ = "streamlda"
     _most = 1e200
 
     def _apply(self, s: Covariance) -> Array:
@@ -51,6 +52,8 @@ class Ridge(Shrinkage):
 
 class Diagonal(Shrinkage):
     """(1 − γ)S + γ·diag S, for γ in [0, 1]. The result does not depend on the features' units."""
+
+    __module__ = "streamlda"
 
     def _apply(self, s: Covariance) -> Array:
         spread = column_norms(s.factor)
@@ -66,13 +69,25 @@ class PeckVanNess(Shrinkage):
     It needs n > p + 1; with fewer rows use `"auto"`, `Diagonal` or `Ridge`.
     """
 
+    __module__ = "streamlda"
+
     def _apply(self, s: Covariance) -> Array:
         columns = np.flatnonzero(s.usable)
-        spectrum, axes = invertible_spectrum(s.factor, s.tolerance, columns, s.dof)
+        r = invertible_factor(s.factor, s.tolerance, columns, s.dof)
         a, b = unbiasing_constants(s.dof, len(columns))
-        inverse = (1 - self.gamma) * a / spectrum + self.gamma * b / spectrum.sum()
+        inverse, identity = (
+            np.sqrt((1 - self.gamma) * a),
+            np.sqrt(self.gamma * b) / np.linalg.norm(r),
+        )
+        if self.gamma == 1:
+            rows = np.eye(len(r)) / identity
+        else:
+            # The covariance is Rᵀ(αI + βRRᵀ)⁻¹R. That middle matrix is well conditioned, whatever
+            # the columns' units, which the eigenvalues of S are not.
+            middle = triangles.stack(inverse * np.eye(len(r)), identity * r.T)
+            rows = triangles.whiten(middle, r.T).T
         factor = np.zeros_like(s.factor)
-        factor[np.ix_(columns, columns)] = triangles.triangulate(axes / np.sqrt(inverse)[:, None])
+        factor[np.ix_(columns, columns)] = triangles.triangulate(rows)
         return factor
 
 
@@ -80,10 +95,10 @@ def unbiasing_constants(dof: Any, p: int) -> tuple[Any, Any]:
     return (dof - p - 1) / dof, (dof * p - 2) / dof
 
 
-def invertible_spectrum(
+def invertible_factor(
     factor: Array, tolerance: Array, columns: Array, dof: float, spare: int = 1
-) -> tuple[Array, Array]:
-    """S's eigenvalues and eigenvectors (as rows), given over p + `spare` degrees of freedom."""
+) -> Array:
+    """The triangle of these columns, given over p + `spare` degrees of freedom."""
     what = "Peck–Van Ness" if spare > 0 else "leaving one out"
     advice = 'shrinkage="auto", a float, Diagonal and Ridge work with any number of rows'
     if dof <= len(columns) + spare or not len(columns):
@@ -96,8 +111,7 @@ def invertible_spectrum(
         raise NotEnoughDataError(
             f"{what} inverts the covariance, which is singular here. {advice}, at any rank"
         )
-    _, values, axes = np.linalg.svd(triangle)
-    return values**2, axes
+    return triangle
 
 
 def _blend(factor: Array, kept: float, diagonal: Array) -> Array:

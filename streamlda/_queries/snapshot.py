@@ -91,7 +91,7 @@ class Selection:
 
         if n <= 64:
             return apply(0, n)
-        step = max(_SLICE_CELLS // (layout.width + 8 * outputs), 16)
+        step = max(_SLICE_CELLS // (layout.width + 8 * outputs + 1), 16)
         like = apply(0, 0)
         result = np.empty((n, *like.shape[1:]), like.dtype)
 

@@ -51,7 +51,7 @@ class Solver:
     ) -> None:
         self.factor = triangles.reveal(factor, tolerance)
         self.tolerance, self.directions = tolerance, np.ascontiguousarray(directions)
-        self.separation, self.total = separation, None
+        self.separation, self.total, self.queries = separation, None, 0
         self.aliased = null = self.factor.diagonal() == 0
         self.regular = triangles.regular(self.factor)
         if separation is not None and null.any():
@@ -126,9 +126,18 @@ class Solver:
             solution = self._straightforward(kept, lost)
         elif method == "kittler":
             solution = self._kittler(kept, lost, NAMED_RISK_LIMIT)
-        elif method == "auto" and len(lost) <= 0.6 * len(self.factor):  # the measured crossover
+        elif method == "auto" and self._kittler_is_cheaper(len(lost)):
             solution = self._kittler(kept, lost, RISK_LIMIT)
         return solution or self.select(kept).solution
+
+    def _kittler_is_cheaper(self, n_lost: int) -> bool:
+        """By timings at 16, 64 and 256 columns. The crossover is near half missing at each.
+
+        Kittler's step also needs the inverse, once. Past 64 columns that costs about three of
+        Golub's queries, so a state that is asked only once or twice never computes it.
+        """
+        p, self.queries = len(self.factor), self.queries + 1
+        return 2 * n_lost <= p and (p <= 64 or self.queries > 3 or "precision" in vars(self))
 
     def _kittler(self, kept: Array, lost: Array, limit: float) -> Solution | None:
         """Kittler's step in block form: a − P[:, M]·P[M, M]⁻¹·a[M]."""

@@ -8,13 +8,14 @@
 
 #include "api.h"
 
-static const Kernels *available[3], *kernels;
+static const Kernels *available[3], *for_large, *for_small;
 static int n_available;
 
 /* The buffers that one call holds. After a failure, later requests do nothing. */
 typedef struct {
     PyObject *const *args;
     Py_buffer views[24];
+    void *copies[24];
     int held, failed;
 } Call;
 
@@ -36,14 +37,14 @@ static Py_buffer *hold(Call *call, int at, int flags) {
     if (call->failed) return NULL;
     Py_buffer *view = call->views + call->held;
     if (PyObject_GetBuffer(call->args[at], view, flags | PyBUF_FORMAT)) return refuse(call, "");
-    call->held++;
+    call->copies[call->held++] = NULL;
     return view;
 }
 
-/* The element type. NumPy may spell out the native byte order; "=" means unaligned, and is refused.
- */
+/* The element type. NumPy may spell out the native byte order, or with "=" that it is unaligned. */
 static char type_of(const Py_buffer *view) {
-    const char type = view->format[view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>')];
+    const char order = view->format[0];
+    const char type = view->format[order == '=' || order == (PY_LITTLE_ENDIAN ? '<' : '>')];
     return type == 'l' && view->itemsize == 8 ? 'q' : type;
 }
 
@@ -56,7 +57,13 @@ static void *sized(Call *call, int at, char kind, idx *size, int options) {
     if (*size == ANY) *size = view->len / view->itemsize;
     if (view->len != *size * view->itemsize)
         return refuse(call, "a kernel argument has the wrong size");
-    return view->buf;
+    if (!view->len || (uintptr_t)view->buf % view->itemsize == 0) return view->buf;
+    /* An array that was unpickled in place, as on a cluster, can start at any byte. */
+    if (options & WRITE) return refuse(call, "a kernel cannot write to an unaligned array");
+    void *copy = call->copies[call->held - 1] = malloc(view->len);
+    if (copy) return memcpy(copy, view->buf, view->len);
+    PyErr_NoMemory();
+    return refuse(call, "");
 }
 
 static double *doubles(Call *call, int at, idx size, int options) {
@@ -81,7 +88,8 @@ static Rows matrix(Call *call, int at, int columns) {
     Rows x = {0};
     Py_buffer *view = hold(call, at, PyBUF_STRIDES);
     if (!view) return x;
-    if (view->ndim != 2 || (type_of(view) != 'd' && type_of(view) != 'f')) {
+    if (view->ndim != 2 || view->format[0] == '=' ||
+        (type_of(view) != 'd' && type_of(view) != 'f')) {
         refuse(call, "a kernel needs an aligned matrix of float32 or float64");
         return x;
     }
@@ -109,7 +117,10 @@ static Triangle triangles(Call *call, int at, idx count, idx p, int options) {
 }
 
 static PyObject *finish(Call *call, idx status) {
-    while (call->held) PyBuffer_Release(call->views + --call->held);
+    while (call->held--) {
+        free(call->copies[call->held]);
+        PyBuffer_Release(call->views + call->held);
+    }
     if (call->failed) return NULL;
     return status == NO_MEMORY ? PyErr_NoMemory() : PyLong_FromSsize_t(status);
 }
@@ -121,11 +132,13 @@ static PyObject *finish(Call *call, idx status) {
     begin(call, args, given, wanted)
 
 /* Handing over the interpreter lock can cost more than a small job does. */
-#define RUN(work, statement)                                                \
-    if (!call->failed) {                                                    \
-        PyThreadState *saved = (work) > 20000 ? PyEval_SaveThread() : NULL; \
-        statement;                                                          \
-        if (saved) PyEval_RestoreThread(saved);                             \
+#define RUN(work, statement)                                       \
+    if (!call->failed) {                                           \
+        const int large = (work) > 20000;                          \
+        const Kernels *kernels = large ? for_large : for_small;    \
+        PyThreadState *saved = large ? PyEval_SaveThread() : NULL; \
+        statement;                                                 \
+        if (saved) PyEval_RestoreThread(saved);                    \
     }
 
 BINDING(absorb) {
@@ -281,10 +294,21 @@ static PyObject *variants(PyObject *self, PyObject *unused) {
     return names;
 }
 
+/* On some processors AVX-512 lowers the clock for a while, and so slows the Python around a small
+ * job by more than it gains. */
+static void select_defaults(void) {
+    for_large = available[0];
+    for_small = available[n_available == 3];
+}
+
 static PyObject *select_variant(PyObject *self, PyObject *name) {
+    if (name == Py_None) {
+        select_defaults();
+        return Py_NewRef(Py_None);
+    }
     for (int i = 0; i < n_available && PyUnicode_Check(name); i++)
         if (!PyUnicode_CompareWithASCIIString(name, available[i]->name)) {
-            kernels = available[i];
+            for_large = for_small = available[i];
             return Py_NewRef(Py_None);
         }
     return PyErr_Format(PyExc_ValueError, "this processor cannot run the %R kernels", name);
@@ -303,7 +327,7 @@ static PyMethodDef methods[] = {
     FAST(score_quadratic),
     FAST(predict_row),
     {"variants", variants, METH_NOARGS, "The instruction sets this processor runs, best first."},
-    {"select_variant", select_variant, METH_O, "Use one of `variants()` from now on."},
+    {"select_variant", select_variant, METH_O, "Use only one of `variants()`; None undoes that."},
     {NULL, NULL, 0, NULL},
 };
 
@@ -321,6 +345,6 @@ PyMODINIT_FUNC PyInit__native(void) {
     }
 #endif
     available[n_available++] = &kernels_baseline;
-    kernels = available[0];
+    select_defaults();
     return PyModule_Create(&definition);
 }
