@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import sys
 
@@ -7,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from oracles import assert_same, assert_state, blank, sample
+from oracles import ROOT, assert_same, assert_state, blank, sample
 from pyspark.sql import SparkSession
 
 from streamlda import Accumulator
@@ -75,3 +76,14 @@ def test_nulls_categories_and_predictions(spark):
     )
     found = predict(acc.ldf(["a"]), df).toPandas().sort_values("id")
     assert found["prediction"].tolist() == acc.ldf(["a"]).predict(frame).tolist()
+
+
+def test_the_example_in_the_docs(spark):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/adapters.md").read_text(), re.DOTALL)
+    names = {
+        "df": spark.createDataFrame(
+            [(0.0, True), (1.0, True), (8.0, False), (9.0, False)], ["a", "label"]
+        )
+    }
+    exec(code, names)
+    assert [row.prediction == row.label for row in names["scored"].collect()] == [True] * 4

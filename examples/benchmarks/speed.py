@@ -111,7 +111,8 @@ def queries():
 
     def cholesky():
         for kept in remaining:
-            factor = scipy.linalg.cho_factor(scatter[np.ix_(kept, kept)], check_finite=False)
+            block = scatter[np.ix_(kept, kept)].T  # in LAPACK's order, so that it is not copied
+            factor = scipy.linalg.cho_factor(block, True, overwrite_a=True, check_finite=False)
             scipy.linalg.cho_solve(factor, cross[kept], check_finite=False)
 
     ours, theirs = best(lambda: [acc.ldf(missing).coef for missing in sets], cholesky)

@@ -154,7 +154,7 @@ def score_linear(
     """d'S⁻¹x − share·d'S⁻¹d + offset over each row's observed cells, for each direction d."""
     x = gather(matrix, columns)
     p = x.shape[1]
-    if not reduction and not np.isfinite(x).all():
+    if not reduction and np.isnan(x).any():
         return NEEDS_REDUCTION
     if np.isinf(x).any():
         return NOT_FINITE

@@ -2,7 +2,7 @@
 #ifdef __x86_64__
 #define LANES 4
 #define USE_AVX2
-#define TARGET "avx2,fma"
+#define TARGET "avx2,fma,bmi,popcnt"
 #define VARIANT kernels_avx2
 #define VARIANT_NAME "avx2"
 #include "variant.h"

@@ -20,7 +20,8 @@ typedef struct {
     double *scores, *distances, *spare;
     double longest; /* the largest full distance */
     /* For each row of the batch: the block it solves on, and its right-hand side there. */
-    int *cells, count[BATCH];
+    idx room;
+    int *cells, count[BATCH], (*lane_cells)[LANES];
     double *sides;
     vec *block;
     double *reciprocals; /* of the pivots, with zero for a null one */
@@ -87,7 +88,7 @@ static void eliminate(vec *a, idx m, idx rows) {
 /* Finish a group whose missing blocks are factored. Returns each lane's largest distance. */
 static vec refine(Scoring *s, idx start, const int *members, idx n, idx m) {
     const Linear *rule = s->rule;
-    const idx p = s->p, half = p / 2 + 1;
+    const idx p = s->p;
     idx rows[LANES];
     for (idx lane = 0; lane < n; lane++) rows[lane] = start + members[lane];
     vec *z = load_sides(s, rows, n, (Triangle){NULL, NULL}), *a = s->block, longest = ZERO;
@@ -99,7 +100,7 @@ static vec refine(Scoring *s, idx start, const int *members, idx n, idx m) {
         }
         for (idx lane = 0; lane < n; lane++)
             for (idx i = 0; i < s->count[members[lane]]; i++)
-                ((double *)(side + s->cells[members[lane] * half + i]))[lane] -=
+                ((double *)(side + s->cells[members[lane] * s->room + i]))[lane] -=
                     ((double *)(t + i))[lane];
         whiten_lanes(rule->within.factor, s->reciprocals, p, side);
         if (!k) continue;
@@ -110,29 +111,44 @@ static vec refine(Scoring *s, idx start, const int *members, idx n, idx m) {
     return longest;
 }
 
+/* Entry `at[lane]` of each lane's own row, where the lane is `used`, and otherwise zero. */
+INLINE vec pick(const double *const rows[LANES], const int at[LANES], mask used) {
+    vec x = ZERO;
+    UNROLLED (lane, LANES) x[lane] = rows[lane][at[lane]];
+    return keep(used, x);
+}
+
 /* Solve `n` rows of the batch, the last with the largest block. Smaller ones are padded with I. */
 static void solve_group(Scoring *s, idx start, const int *members, idx n, int way) {
     const Linear *rule = s->rule;
     const int observed = way == OBSERVED;
-    const idx m = s->count[members[n - 1]], targets = rule->targets, half = s->p / 2 + 1;
+    const idx m = s->count[members[n - 1]], targets = rule->targets;
     const double *matrix = observed ? rule->scatter : rule->precision;
     const double *vectors = observed ? rule->directions : rule->coef;
     const idx step = observed ? s->p : s->width;
-    vec *a = s->block;
-    for (int lane = 0; lane < LANES; lane++) {
-        const int member = members[MIN(lane, n - 1)], *cells = s->cells + member * half;
-        const idx own = s->count[member];
-        double *to = (double *)a + lane;
-        for (idx i = 0; i < own; i++) {
-            const double *from = matrix + cells[i] * step;
-            for (idx j = 0; j <= i; j++) to[(i * m + j) * LANES] = from[cells[j]];
-            to[(m * m + i) * LANES] = s->sides[member * half + i];
-            for (idx k = 0; k < targets; k++)
-                to[((m + 1 + k) * m + i) * LANES] = vectors[k * step + cells[i]];
+    vec *a = s->block, sizes = ZERO;
+    const double *sides[LANES], *rows[LANES];
+    const int *cells[LANES];
+    UNROLLED (lane, LANES) {
+        const int member = members[MIN(lane, n - 1)];
+        cells[lane] = s->cells + member * s->room;
+        sides[lane] = s->sides + member * s->room;
+        sizes[lane] = s->count[member];
+    }
+    for (idx i = 0; i < m; i++) {
+        const mask used = sizes > splat(i);
+        int *own = s->lane_cells[i], place[LANES];
+        UNROLLED (lane, LANES) {
+            place[lane] = (int)i;
+            own[lane] = cells[lane][i] & (int)used[lane];
+            rows[lane] = matrix + own[lane] * step;
         }
-        for (idx i = own; i < m; i++) {
-            for (idx j = 0; j <= i; j++) to[(i * m + j) * LANES] = i == j;
-            for (idx k = 0; k <= targets; k++) to[((m + k) * m + i) * LANES] = 0;
+        for (idx j = 0; j <= i; j++) a[i * m + j] = pick(rows, s->lane_cells[j], used);
+        a[i * m + i] += keep(~used, splat(1));
+        a[m * m + i] = pick(sides, place, used);
+        for (idx k = 0; k < targets; k++) {
+            UNROLLED (lane, LANES) rows[lane] = vectors + k * step;
+            a[(m + 1 + k) * m + i] = pick(rows, own, used);
         }
     }
     eliminate(a, m, m + 1 + targets);
@@ -167,52 +183,96 @@ static void solve_sorted(Scoring *s, idx start, const int *members, idx n, int w
     for (idx i = 0; i < n; i += LANES) solve_group(s, start, sorted + i, MIN(LANES, n - i), way);
 }
 
-/* Centre a row, with zeros in its gaps. Returns how many cells are not finite, and lists them. */
-INLINE idx centre(const Scoring *s, const double *row, vec *centred, int *gaps) {
+/* Sets of columns, 64 to a word. An aliased column is not `active`, and is never missed. */
+typedef struct {
+    uint64_t gaps, active, risky, unsafe;
+} Word;
+
+/* Centre a row, with zeros in its gaps, and note the gaps. An infinity leaves NaN in `poison`. */
+INLINE void centre(const Scoring *s, const double *row, vec *centred, Word *words, vec *poison) {
     const idx p = s->p, blocks = blocks_of(p);
-    const double *origin = s->rule->origin;
-    idx count = 0;
-    for (idx first = 0; first < blocks; first += 64 / LANES) {
+    const double *high = s->rule->origin, *low = high + s->width;
+    for (idx first = 0; first < blocks; first += 64 / LANES, words++) {
         uint64_t bits = 0;
-        for (idx b = first; b < MIN(blocks, first + 64 / LANES); b++) {
+        vec zeros = ZERO;
+        for (idx b = MIN(blocks, first + 64 / LANES) - 1; b >= first; b--) {
             const vec x = load_block(row, b, p);
-            bits |= (uint64_t)not_below(magnitude(x), splat(DBL_MAX)) << (b - first) * LANES;
-            centred[b] =
-                keep(x == x, (x - AT(origin + b * LANES)) - AT(origin + s->width + b * LANES));
+            bits = bits << LANES | not_below(x, splat(INFINITY));
+            centred[b] = keep(x == x, (x - AT(high + b * LANES)) - AT(low + b * LANES));
+            zeros += 0 * centred[b];
         }
-        for (; bits; bits &= bits - 1) gaps[count++] = (int)(first * LANES) + __builtin_ctzll(bits);
+        words->gaps = bits;
+        *poison += zeros;
     }
+}
+
+/* List the active columns that are gaps, or are not. Four at a time, so the loop is predictable;
+ * the list then runs on with up to four harmless entries. */
+INLINE int list_cells(const Word *words, idx p, uint64_t flip, int *cells) {
+    int count = 0;
+    for (idx first = 0; first < p; first += 64, words++) {
+        uint64_t bits = (words->gaps ^ flip) & words->active;
+        int *to = cells + count;
+        count += __builtin_popcountll(bits);
+        do {
+            UNROLLED (u, 4) *to++ = bits ? (int)first + __builtin_ctzll(bits) : 0, bits &= bits - 1;
+        } while (bits);
+    }
+    UNROLLED (u, 4) cells[count + u] = 0;
     return count;
+}
+
+/* The row's products with `count` rows of a padded matrix: the listed ones, or the first. */
+INLINE void products(const Scoring *s, const double *matrix, const int *which, idx count,
+                     const vec *centred, double *out) {
+    for (idx i = 0; i < count; i += 4) {
+        const double *rows[4];
+        UNROLLED (u, 4)
+            rows[u] = matrix + (which ? which[i + u] : MIN(i + u, count - 1)) * s->width;
+        four_dots(rows, centred, blocks_of(s->p), out + i);
+    }
 }
 
 static idx score_linear(const Linear *rule, const Rows *x, double *scores, double *distances) {
     const idx p = x->p, blocks = blocks_of(p), targets = rule->targets, half = p / 2 + 1;
+    const idx n_words = (p + 63) / 64;
     Arena arena = {0};
     Scoring s = {.rule = rule,
                  .x = x,
                  .p = p,
                  .width = (p + PAD - 1) / PAD * PAD,
+                 .room = half + 4,
                  .scores = scores,
                  .distances = distances};
-    s.spare = TAKE(&arena, double, p);
-    double *products = TAKE(&arena, double, targets + p + 4);
-    const double **against = TAKE(&arena, const double *, targets + p + 4);
-    vec *centred = TAKE(&arena, vec, blocks);
-    int *gaps = TAKE(&arena, int, p + 2);
-    idx active = 0;
-    double worst = 0;
+    s.spare = TAKE(&arena, double, p + targets + 4);
+    vec *centred = TAKE(&arena, vec, blocks), poison = ZERO;
+    Word *words = TAKE(&arena, Word, n_words);
+    int *starts = NULL;
     if (rule->precision) {
-        s.cells = TAKE(&arena, int, MIN(BATCH, x->n) * half);
-        s.sides = TAKE(&arena, double, MIN(BATCH, x->n) * half);
+        starts = TAKE(&arena, int, half + 1);
+        s.cells = TAKE(&arena, int, MIN(BATCH, x->n) * s.room);
+        s.sides = TAKE(&arena, double, MIN(BATCH, x->n) * s.room);
+        s.lane_cells = take(&arena, half, sizeof(int[LANES]));
         s.block = TAKE(&arena, vec, (half + 1 + targets) * half);
         s.reciprocals = TAKE(&arena, double, p);
         open_sweep(&s.sweep, &arena, p, targets + 1);
-        for (idx k = 0; k < targets; k++) s.longest = MAX(s.longest, rule->distance[k]);
-        for (idx j = 0; j < p; j++) active += rule->risk[j] > 0, worst = MAX(worst, rule->risk[j]);
     }
     if (arena.failed) return release(&arena, NO_MEMORY);
-    for (idx k = 0; k < targets; k++) against[k] = rule->coef + k * s.width;
-    if (rule->precision) reciprocal_pivots(rule->within.factor, p, s.reciprocals);
+    double *full = s.spare + p;
+    idx active = 0;
+    int any_risky = 0;
+    for (idx w = 0; w < n_words; w++) words[w] = (Word){.active = rule->precision ? 0 : UINT64_MAX};
+    if (rule->precision) {
+        for (idx k = 0; k < targets; k++) s.longest = MAX(s.longest, rule->distance[k]);
+        for (idx j = 0; j < p; j++) {
+            const double risk = rule->risk[j];
+            const uint64_t bit = (uint64_t)1 << j % 64;
+            if (risk > 0) words[j / 64].active |= bit, active++;
+            if (risk > rule->risk_limit) words[j / 64].risky |= bit, any_risky = 1;
+            if (risk > MAX(rule->risk_limit, rule->refined_limit)) words[j / 64].unsafe |= bit;
+        }
+        reciprocal_pivots(rule->within.factor, p, s.reciprocals);
+    }
     const int dense = x->row_stride > 0 && x->row_stride <= 8 * p && !x->rows;
 
     for (idx start = 0; start < x->n; start += BATCH) {
@@ -223,59 +283,43 @@ static idx score_linear(const Linear *rule, const Rows *x, double *scores, doubl
             if (dense && i + 8 < x->n)
                 for (idx at = 0; at < MIN(x->row_stride, 1024); at += 64)
                     __builtin_prefetch(x->data + (i + 8) * x->row_stride + at, 0, 2);
-            const double *row = fetch(x, i, s.spare);
-            const idx found = centre(&s, row, centred, gaps);
+            centre(&s, fetch(x, i, s.spare), centred, words, &poison);
             idx lost = 0;
-            double risk = 0;
-            if (found && !rule->precision) return release(&arena, NEEDS_REDUCTION);
-            for (idx g = 0; g < found; g++) {
-                const int j = gaps[g];
-                if (!isnan(row[j])) return release(&arena, NOT_FINITE);
-                risk = MAX(risk, rule->risk[j]);
-                gaps[lost] = j;
-                lost += rule->risk[j] > 0; /* an aliased column is not missed */
+            uint64_t risky = 0, unsafe = 0;
+            for (const Word *w = words; w < words + n_words; w++) {
+                lost += __builtin_popcountll(w->gaps & w->active);
+                risky |= w->gaps & w->risky;
+                unsafe |= w->gaps & w->unsafe;
             }
-            const int member = (int)(i - start), small = 2 * lost <= active;
-            if (lost && (small ? risk > MAX(rule->risk_limit, rule->refined_limit)
-                               : worst > rule->risk_limit)) {
+            if (lost && !rule->precision) return release(&arena, NEEDS_REDUCTION);
+            const int way = 2 * lost > active ? OBSERVED : risky ? REFINED : KITTLER;
+            if (way == OBSERVED ? any_risky : unsafe != 0) {
                 doubt(&s, i);
-            } else if (small) {
-                const idx wanted = targets + lost;
-                for (idx g = 0; g < lost; g++)
-                    against[targets + g] = rule->precision + gaps[g] * s.width;
-                for (idx g = 0; g < 3; g++) against[wanted + g] = (const double *)centred;
-                if (wanted == 1) products[0] = dot(rule->coef, centred, blocks);
-                else
-                    for (idx g = 0; g < wanted; g += 4)
-                        four_dots(against + g, centred, blocks, products + g);
-                if (!lost) {
-                    for (idx k = 0; k < targets; k++) put(&s, i, k, products[k], rule->distance[k]);
-                    continue;
-                }
-                for (idx k = 0; k < targets; k++) scores[i * targets + k] = products[k];
-                for (idx g = 0; g < lost; g++) {
-                    s.cells[member * half + g] = gaps[g];
-                    s.sides[member * half + g] = products[targets + g];
-                }
-                const int way = risk > rule->risk_limit ? REFINED : KITTLER;
-                s.count[member] = (int)lost;
-                members[way][counts[way]++] = member;
-            } else {
-                idx seen = 0;
-                for (idx j = 0; j < p; j++) {
-                    s.cells[member * half + seen] = (int)j;
-                    s.sides[member * half + seen] = ((double *)centred)[j];
-                    seen += !isnan(row[j]) & (rule->risk[j] > 0);
-                }
-                s.count[member] = (int)seen;
-                members[OBSERVED][counts[OBSERVED]++] = member;
+                continue;
             }
+            if (way == KITTLER) {
+                if (targets == 1) full[0] = dot(rule->coef, centred, blocks);
+                else products(&s, rule->coef, NULL, targets, centred, full);
+                for (idx k = 0; k < targets; k++) {
+                    if (lost) scores[i * targets + k] = full[k];
+                    else put(&s, i, k, full[k], rule->distance[k]);
+                }
+                if (!lost) continue;
+            }
+            const int member = members[way][counts[way]++] = (int)(i - start);
+            int *cells = s.cells + member * s.room;
+            double *sides = s.sides + member * s.room;
+            const int count = s.count[member] =
+                list_cells(words, p, way == OBSERVED ? UINT64_MAX : 0, cells);
+            if (way != OBSERVED) products(&s, rule->precision, cells, count, centred, sides);
+            else
+                for (int c = 0; c < count; c++) sides[c] = ((double *)centred)[cells[c]];
         }
         for (int way = 0; way < WAYS; way++)
-            solve_sorted(&s, start, members[way], counts[way], way, gaps);
+            solve_sorted(&s, start, members[way], counts[way], way, starts);
         if (s.waiting && end == x->n) solve_doubtful(&s);
     }
-    int finite = 1;
+    int finite = !not_below(poison, ZERO);
     for (idx i = 0; i < x->n * targets; i++) finite &= fabs(scores[i]) <= DBL_MAX;
     return release(&arena, finite ? 0 : NOT_FINITE);
 }

@@ -1,0 +1,125 @@
+"""The docs' examples, the docstrings and the example programs all run."""
+
+import doctest
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import ROOT
+from processes import server
+from river import datasets
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+import streamlda
+from streamlda.river import LDAClassifier
+from streamlda.sklearn import StreamingLDA
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, kind):
+    return "\n".join(re.findall(rf"```{kind}\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def check(text, name, names):
+    test = doctest.DocTestParser().get_doctest(text, names, name, name, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted
+    assert not failed
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "pycon")], ids=lambda p: p.name)
+def test_python_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    check(blocks(page, "pycon"), page.name, {})
+
+
+@pytest.mark.parametrize(
+    "item",
+    [
+        streamlda.Accumulator,
+        streamlda.LeastSquares,
+        streamlda.operation_counts,
+        LDAClassifier,
+        StreamingLDA,
+    ],
+)
+def test_docstrings(item):
+    check(item.__doc__, item.__name__, {item.__name__: item, "np": np})
+
+
+def shell(page, folder, address=""):
+    script = (
+        blocks(ROOT / "docs" / page, "console").replace("$ ", "").replace("127.0.0.1:8000", address)
+    )
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
+    result = subprocess.run(
+        ["sh", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_command_line_page(tmp_path):
+    assert re.search(r"^faulty,.*,007$", shell("command-line.md", tmp_path), re.MULTILINE)
+    assert streamlda.Accumulator.load(tmp_path / "plant.slda").n_rows == 9
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_the_service_page(tmp_path):
+    with server(tmp_path / "state") as client:
+        assert '"predictions": ["y"]' in shell(
+            "service.md", tmp_path, f"127.0.0.1:{client.base_url.port}"
+        )
+        assert client.get("/health").json()["version"] == 3
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        assert (
+            not anchor
+            or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
+        )
+
+
+def example(name, *arguments):
+    command = [sys.executable, ROOT / "examples" / f"{name}.py", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("walker", "-0.070254756"),
+        ("lawson", "95.37188119"),
+        ("bartlett", "0.9632859"),
+        ("uematu", "0.79448557"),
+        ("two_sites", "holds 2220 rows; accuracy 0.89"),
+    ],
+)
+def test_examples(name, printed):
+    assert printed in example(name)
+
+
+def test_the_drift_example_recovers():
+    _, never, decay, window = map(float, example("drift").splitlines()[-1].split())
+    assert never < 0.5
+    assert min(decay, window) > 0.85
+
+
+def test_the_quick_start_is_as_the_readme_shows_and_fair_to_imputation():
+    table = example("quickstart").split("\n\n")[-1]
+    assert table in PAGES[0].read_text()
+    rows, y = zip(*datasets.ImageSegments(), strict=True)
+    X = np.array([list(row.values()) for row in rows])
+    imputed = np.where(np.random.default_rng(0).random(X.shape) < 0.3, X.mean(axis=0), X)
+    peer = LinearDiscriminantAnalysis().fit(X, y).score(imputed, y)
+    assert float(table.splitlines()[2].split()[-1]) > peer - 0.04
