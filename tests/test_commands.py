@@ -70,6 +70,14 @@ def test_update_and_merge_equal_one_pass(fitted):
     assert_state(Accumulator.load("state"), X, Y)
 
 
+def test_a_state_of_complete_rows_refuses_a_new_column(run):
+    FRAME.drop(columns="c").to_csv("narrow.csv")
+    FRAME.to_csv("wide.csv")
+    run("fit", "narrow.csv", "--label", "y", "--incomplete", "drop", "-o", "state")
+    run("update", "state", "wide.csv", fails="wide.csv: column 'c' is new.*--ignore")
+    assert "600 rows" in run("update", "state", "wide.csv", "--ignore", "c").err
+
+
 def test_weights_decay_and_half_life(run):
     FRAME.assign(w=1 + Y, id="x").to_csv("rows.csv")
     run("fit", "rows.csv", "--label", "y", "--weight", "w", "--ignore", "id", "-o", "state")
@@ -137,6 +145,7 @@ def test_walkers_maps_and_a_state_with_one_class(run):
         ("fit first.csv --label y -o first.csv --force", "is an input"),
         ("fit first.csv --label y -o no/where", "folder does not exist"),
         ("fit first.csv --label y --ignore z -o new", "--ignore names 'z'"),
+        ("fit first.csv --label y --features a,Y -o new", "cannot be both"),
         ("fit first.csv -o new", "--label"),
         ("fit absent.csv --label y -o new", "absent.csv: No such file"),
         ("update state second.csv absent.csv", "absent.csv"),

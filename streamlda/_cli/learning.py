@@ -74,6 +74,9 @@ def fit(options: Options) -> None:
     output, paths = options["output"], options["files"]
     check_output(output, options["force"], paths)
     features = [tidy(name) for name in options["features"]]
+    for key in "label", "weight":
+        if options[key] and matched([tidy(options[key])], features)[0] in features:
+            raise ValueError(f"{brief(options[key])} cannot be both the --{key} and in --features")
     empty = Accumulator(
         features or None,
         categorical=matched([tidy(name) for name in options["categorical"]], features),

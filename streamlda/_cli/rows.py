@@ -64,11 +64,7 @@ class Batch(NamedTuple):
         try:
             yield
         except ValueError as error:
-            message = (
-                str(error)
-                .replace('incomplete="estimate"', "--incomplete estimate")
-                .replace("give `features`", "use --ignore")
-            )
+            message = str(error).replace('incomplete="estimate"', "--incomplete estimate")
             row = re.match(r"(sample_weight at )?row (\d+)", message)
             if row is None:
                 raise FileError(f"{self.chunk.where(0).rpartition(',')[0]}: {message}") from None
@@ -145,6 +141,11 @@ class Rows:
         if absent := [name for name in before if name not in plan.met]:
             warn(f"{file}: taken as missing, as there is no such column: {brief(absent)}")
         if before and (new := [name for name in after if name not in before]):
+            if self.acc._state.settings.incomplete != "estimate":
+                raise FileError(
+                    f"{file}: column {brief(new[0])} is new, and this state takes only complete "
+                    "rows. Leave it out with --ignore"
+                )
             warn(f"{file}: new features, missing in all earlier rows: {brief(new)}")
 
     def _batch(self, chunk: Chunk, numbers: Numbers) -> Batch | None:
