@@ -29,7 +29,7 @@ HEADER = "| work | against | ours | theirs | speed-up | target |\n|---|---|---|-
 
 def duration(seconds):
     unit, scale = next(((u, s) for u, s in (("s", 1), ("ms", 1e-3)) if seconds >= s), ("µs", 1e-6))
-    return f"{seconds / scale:.3g} {unit}"
+    return f"{float(f'{seconds / scale:.3g}'):g} {unit}"
 
 
 def best(*jobs, seconds=1.5, calls=1):

@@ -13,9 +13,13 @@ from streamlda._api.online import Row, Stream
 from streamlda._common import MAX_WEIGHT
 from streamlda._inputs.tables import RecordTable
 from streamlda._kernels.arrays import gather
+from streamlda._state.factor import Factor
 from streamlda._state.state import State
 
 _NUMPY_TYPES = {bool: np.bool_, int: np.int64, str: np.str_}
+_ZERO = array("d", [0])
+_new: Any = tuple.__new__
+_PATTERNS, _N_ROWS = map(State._fields.index, ("patterns", "n_rows"))
 _UNUSUAL = (KeyError, TypeError, OverflowError)
 
 
@@ -59,13 +63,17 @@ class ClassStream(Stream[Accumulator]):
             if len(x) != self.width or not 0 < w <= MAX_WEIGHT:
                 return False
             row, code = array("d", self.values(x)), self.codes[type(y), y]
-            factor = weights, high, low, each = state.patterns[self.pattern].copy()
+            weights, high, low, each = state.patterns[self.pattern]
         except _UNUSUAL:
             return False
-        if kernels.backend.ingest_row(weights, high, low, each[code % len(each)], row, code, w):
+        parts = weights, high, low, each = weights.copy(), high.copy(), low.copy(), each.copy()
+        own = each if len(each) == 1 else each[code]
+        if kernels.backend.ingest_row(weights, high, low, own, row, code, w):
             return False
-        patterns = {**state.patterns, self.pattern: factor}
-        self._target._state = state._replace(patterns=patterns, n_rows=state.n_rows + 1)
+        # A named tuple's constructor and `_replace` are Python, and would each cost a microsecond.
+        patterns, fields = {**state.patterns, self.pattern: _new(Factor, parts)}, list(state)
+        fields[_PATTERNS], fields[_N_ROWS] = patterns, state.n_rows + 1
+        self._target._state = _new(State, fields)
         if len(patterns) > 1:
             self._learnt(before, 1)
         return True
@@ -91,8 +99,9 @@ class ClassStream(Stream[Accumulator]):
         if row is None:
             table, layout = RecordTable([x]), state.layout
             row = gather(*layout.read(table, layout.locate(table), 0, 1))[0].copy()
-        weights, high, low, _ = factor
-        probabilities = np.empty(len(weights))
-        if kernels.backend.predict_row(weights, high, low, factor.within, row, probabilities):
-            probabilities = source.classifier(shrinkage="auto").predict_proba([x])[0]  # says why
+        weights, high, low, each = factor
+        within, probabilities = each if len(each) == 1 else factor.within, _ZERO * len(weights)
+        if kernels.backend.predict_row(weights, high, low, within, row, probabilities):
+            rule = source.classifier(shrinkage="auto")  # which says what is wrong with the row
+            return state.classes, rule.predict_proba([x])[0].tolist()
         return state.classes, probabilities.tolist()

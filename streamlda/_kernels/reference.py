@@ -95,7 +95,7 @@ def ingest_row(
 ) -> int:
     """`ingest` for one row. Returns 1, and changes nothing, where that would mark it."""
     one = (np.array([row]), None, None, np.array([code]), np.array([weight]), np.zeros(1, np.uint8))
-    return ingest(class_weights, high, low, triangle, *one)
+    return ingest(class_weights, high, low, triangle.reshape(len(row), len(row)), *one)
 
 
 def complete(
@@ -202,7 +202,8 @@ def predict_row(
     weights: Array, high: Array, low: Array, triangle: Array, row: Array, probabilities: Array
 ) -> int:
     """One row's class probabilities under `shrinkage="auto"`."""
-    row = np.asarray(row)
+    row, probabilities = np.asarray(row), np.asarray(probabilities)
+    triangle = triangle.reshape(len(row), len(row))
     if np.isinf(row).any():
         return NOT_FINITE
     n, base = weights.sum(), high[weights.argmax()]
