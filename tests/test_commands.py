@@ -202,6 +202,20 @@ def test_an_endless_pipe_is_saved_at_checkpoints_and_on_a_signal(fitted, stop, c
     assert_state(Accumulator.load("state"), X, Y)
 
 
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_comes_while_arrow_is_parsing_is_not_lost(fitted, stop):
+    # The signal is sent from inside Arrow's reader, by its callback for the row of spaces.
+    script = (
+        "import os; from streamlda._cli import main; from streamlda._files import delimited; "
+        f"delimited._skip_if_blank = lambda *_: os.kill(os.getpid(), {int(stop)}) or 'skip'; main()"
+    )
+    command = [sys.executable, "-c", script, "update", "state", "-"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as process:
+        process.stdin.write(text(slice(100, 300)) + b"  \n")
+        assert process.wait(20) == 0
+    assert_state(Accumulator.load("state"), X, Y)
+
+
 def test_a_bad_row_in_a_pipe_says_what_was_saved(fitted):
     bad = b"1,x,3,1\n"
     assert (

@@ -4,6 +4,8 @@ import re
 import tempfile
 from collections.abc import Iterator
 
+import pyarrow as pa
+
 from streamlda._files.delimited import read_delimited
 from streamlda._files.numbers import Numbers
 from streamlda._files.plan import Chunk
@@ -17,6 +19,8 @@ def _has_magic(head: bytes) -> bool:
 
 def read(source: Source, numbers: Numbers) -> Iterator[Chunk]:
     """A chunk may be empty: that is how an idle pipe lets its reader do other things."""
+    # Otherwise Arrow takes over SIGINT and SIGTERM while it parses, and cancels or swallows them.
+    pa.enable_signal_handlers(False)
     plan, name = numbers.plan, source.name
     with source.file:
         head, blocks = peek(source.blocks(), _has_magic)
