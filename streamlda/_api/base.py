@@ -56,6 +56,10 @@ class Stateful:
     metadata: dict[str, str]
     """Your own notes, saved with the state. A merge keeps the first shard's value of each key."""
 
+    def _with_state(self, state: State) -> Self:
+        """A copy that holds another state."""
+        return self._from_shard(self._shard()._replace(state=state))
+
     def _restore(self, contents: shard.Shard) -> None:
         if contents.kind != self._kind:
             raise ValueError(
@@ -127,7 +131,7 @@ class Stateful:
 
     def copy(self) -> Self:
         """An independent copy. It is cheap: the arrays are shared until one side changes."""
-        return self._from_shard(self._shard())
+        return self._with_state(self._state)
 
     def to_bytes(self) -> bytes:
         """The contents of a shard file."""

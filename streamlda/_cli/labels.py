@@ -47,7 +47,7 @@ def _converted(acc: Accumulator, slot: Name, convert: Callable[[Label], Label]) 
             for v in (new, tuple(sorted(new)))
         )
         state = state._replace(layout=unsorted).recast(ordered, state.classes)
-    return Accumulator._from_shard(acc._shard()._replace(state=state))
+    return acc._with_state(state)
 
 
 def _spells(labels: Sequence[Label], kind: str, fractions: bool = False) -> bool:

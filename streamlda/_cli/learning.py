@@ -32,7 +32,7 @@ class Pending:
             state.layout.features, dict.fromkeys(state.layout.categories, ()), state.layout.named
         )
         self.stream = Stream(
-            Accumulator._from_shard(like._shard()._replace(state=State(state.settings, layout))),
+            like._with_state(State(state.settings, layout)),
             half_life,
         )
         self.rows, self.since = 0, time.monotonic()

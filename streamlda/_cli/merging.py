@@ -34,7 +34,7 @@ def _spelt_like(acc: Accumulator, known: Sequence[object]) -> Accumulator:
     renamed = Layout(
         tuple(names.get(name, name) for name in layout.features), categories, layout.named
     )
-    return Accumulator._from_shard(acc._shard()._replace(state=acc._state._replace(layout=renamed)))
+    return acc._with_state(acc._state._replace(layout=renamed))
 
 
 def merge(states: Sequence[str], output: str, force: bool) -> None:

@@ -19,7 +19,7 @@ from streamlda._service import limits
 from streamlda._service.limits import RefusalError, at_most
 from streamlda._service.store import Store
 from streamlda._state.growth import layout_for, union
-from streamlda._state.state import Settings, State
+from streamlda._state.state import Settings
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,6 @@ class Published:
             "shards": self.shards,
             "version": self.version,
         }
-
-
-def _with_state(acc: Accumulator, state: State) -> Accumulator:
-    return Accumulator._from_shard(acc._shard()._replace(state=state))
 
 
 def _check_size(layout: Layout, classes: Sequence[Any], factors: int, per_class: bool) -> None:
@@ -97,7 +93,7 @@ class Model:
         settings = Settings(
             per_class=ours.per_class and state.settings.per_class, max_patterns=ours.max_patterns
         )
-        return _with_state(Accumulator(), state._replace(settings=settings))
+        return Accumulator()._with_state(state._replace(settings=settings))
 
     def _sites_without(self, left_out: str | None) -> Accumulator:
         ours = self.own._state.settings
@@ -152,8 +148,8 @@ class Model:
                     )
                 classes = read_labels(one_per_row(y, table.n_rows, "labels"), before.classes)[0]
                 _check_size(layout, classes, len(state.patterns) + 1, state.settings.per_class)
-            own = _with_state(self.own, trial).update(table, y, weights)
-            own = _with_state(own, own._state._replace(settings=state.settings))
+            own = self.own._with_state(trial).update(table, y, weights)
+            own = own._with_state(own._state._replace(settings=state.settings))
             result = self._tried(_merged([own, self.sites]), len(self.sizes))
             reply = {
                 "added": own.n_rows - state.n_rows,
